@@ -1,0 +1,1 @@
+"""Learn what a physical model gets wrong from sparse, noisy observations."""

@@ -1,0 +1,1 @@
+"""Observations, covariances, the 4D-Var cost, its minimisers and the cycle."""

@@ -1,0 +1,1 @@
+"""Physical models, integration schemes, trajectories and their derivatives."""

@@ -1,0 +1,1 @@
+"""Twin experiments, tuning and the paper's figures."""

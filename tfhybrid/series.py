@@ -1,0 +1,70 @@
+"""Values against time, as read from a user's file and before any model gives them meaning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Observations, states or predictors.
+
+    Attributes:
+        times: float64 [time], strictly increasing, in the model's unit. Dates count from
+            1970-01-01, so that every file has the same origin.
+        labels: [time], the user's own times: numbers or datetime64.
+        values: float64 [member, time, *space]. NaN is a value not observed. Most files hold one
+            member.
+        dims: The names of the space axes: ("site",) for a table or any file with one such axis.
+        coords: The user's labels along each space axis: text or numbers.
+        labelled: The axes whose labels came from the file. The others count from 0.
+        std: The error deviation of each value, shaped like `values`, where the file gives one.
+        positions: Where each site lies, by coordinate name, for scattered points: [site] each.
+        units: The values' unit, where the file states one.
+        source: What to call the data in messages.
+    """
+
+    times: np.ndarray
+    labels: np.ndarray
+    values: np.ndarray
+    dims: tuple[str, ...]
+    coords: Mapping[str, np.ndarray]
+    labelled: frozenset[str] = frozenset()
+    std: np.ndarray | None = None
+    positions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    units: str = ""
+    source: str = "the data"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values at one time."""
+        return self.values.shape[2:]
+
+    def select(self, rows: slice | np.ndarray) -> Series:
+        """Keep some of the times."""
+        return replace(
+            self,
+            times=self.times[rows],
+            labels=self.labels[rows],
+            values=self.values[:, rows],
+            std=None if self.std is None else self.std[:, rows],
+        )
+
+    def describe(self) -> str:
+        """One line on what was read."""
+        first, last = (_spell(label) for label in self.labels[[0, -1]])
+        sites = " x ".join(map(str, self.shape))
+        members = f", {len(self.values)} members" if len(self.values) > 1 else ""
+        return (
+            f"{self.source}: {len(self.times)} times from {first} to {last}, "
+            f"{sites} sites{members}, {np.isnan(self.values).mean():.1%} missing"
+        )
+
+
+def _spell(label: np.generic) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return f"{float(label):.10g}"  # type: ignore[arg-type]

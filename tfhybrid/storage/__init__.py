@@ -1,0 +1,1 @@
+"""Users' files, run folders, checkpoints, export and TensorBoard."""
