@@ -1,0 +1,91 @@
+"""What the text of one cell means: nothing, a number, a date or a word."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from enum import Enum
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>"}
+    | {"#n/a", "#na", "#nv", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "?", "\\n"}
+)
+_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
+_EXPONENT = r"(?:[eEdD][-+]?\d+)?"
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+CLOCK = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
+_DATE = re.compile(
+    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d|\d{8}(?=T)"
+    rf"|(?:[a-z]+,? )?(?:\d{{1,4}}[-/ .]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:,? \d{{4}})?)"
+    r"(?:[T ,_]+\d[\d:.,]*[ A-Z]{0,4}(?:[-+][\d:]+)?)?",
+    re.IGNORECASE,
+)
+
+
+class Kind(Enum):
+    """The sorts of cell. Numbers, dates and clock times are all values."""
+
+    MISSING = 0
+    VALUE = 1
+    WORD = 2
+
+
+def clean(cell: str) -> str:
+    """Drop padding and a spreadsheet's text mark, and spell signs and spaces in ASCII."""
+    if not cell.isascii():
+        cell = _INVISIBLE.sub("", cell).translate(_SIGNS)
+    return cell.strip().removeprefix("'")
+
+
+def marks(cell: str) -> list[str]:
+    """The decimal marks under which a clean cell is a number: both for 12 and for 1,234."""
+    return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+
+
+def kind(cell: str) -> Kind:
+    """Classify a cell."""
+    cell = clean(cell)
+    if cell.casefold() in MISSING:
+        return Kind.MISSING
+    if any(form.fullmatch(cell) for form in (*_NUMBER.values(), _INFINITY, _DATE, CLOCK)):
+        return Kind.VALUE
+    return Kind.WORD
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is spelled like a date."""
+    return bool(_DATE.fullmatch(clean(cell))) and not marks(clean(cell))
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that these cells prove, if they prove exactly one."""
+    proved = {found[0] for cell in cells if len(found := marks(clean(cell))) == 1}
+    return proved.pop() if len(proved) == 1 else None
+
+
+def to_number(cell: str, decimal: str | None) -> float:
+    """Read a clean cell. The text of the ValueError continues a sentence about the cell."""
+    if cell.casefold() in MISSING:
+        return float("nan")
+    possible = marks(cell)
+    if not possible:
+        if _INFINITY.fullmatch(cell):
+            return float(cell)
+        raise ValueError("is not a number. Correct it, or leave the cell empty if it is missing")
+    if decimal is None and len(possible) == 2 and re.search("[.,]", cell):
+        raise ValueError("may hold a decimal mark or a thousands separator. Give --decimal . or ,")
+    if decimal is not None and decimal not in possible:
+        raise ValueError(f"is not a number with the decimal mark {decimal!r}. Check --decimal")
+    mark = decimal or possible[0]
+    digits = re.sub("[, ']" if mark == "." else "[. ']", "", cell)
+    return float(digits.replace(",", ".").lower().replace("d", "e"))

@@ -1,0 +1,99 @@
+"""Where a table starts: past its title, to its header and its first row of values."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.storage.reading import names
+from tfhybrid.storage.reading.cells import Kind, kind
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Start:
+    """The positions of the header, if there is one, and of the first row of values."""
+
+    header: int | None
+    body: int
+
+
+def filled_width(row: Row) -> int:
+    """The number of cells, up to the last one that is not blank."""
+    return next((i + 1 for i in reversed(range(len(row))) if row[i].strip()), 0)
+
+
+def find_start(rows: Sequence[Row], lines: Sequence[int], line_word: str) -> Start:
+    """Find the header among the first rows of a table, none of them blank."""
+    kinds = [[kind(cell) for cell in row[:200]] for row in rows]
+    # The leftmost column of values, most often the times, tells rows of values from the rest.
+    firsts = [row.index(Kind.VALUE) for row in kinds if Kind.VALUE in row]
+    if not firsts:
+        raise InputError("no row holds a number. Is this the right file, with all its rows?")
+    late = firsts[len(firsts) // 2 :]
+    lead = min(late, key=lambda column: (-late.count(column), column))
+
+    def holds_values(i: int) -> bool:
+        if Kind.VALUE not in kinds[i] or kinds[i][lead : lead + 1] == [Kind.WORD]:
+            return False
+        # A lone number above a row of names is a title, such as a year.
+        lone = filled_width(rows[i]) == 1 and i + 1 < len(rows) and filled_width(rows[i + 1]) > 1
+        return not (lone and Kind.VALUE not in kinds[i + 1])
+
+    body = next((i for i in range(len(rows)) if holds_values(i)), len(rows))
+    if body == len(rows):
+        raise InputError("no row of values follows the header.")
+    above = [i for i in range(body) if Kind.WORD in kinds[i] or Kind.VALUE in kinds[i]]
+    width = max(filled_width(row) for row in rows[body : body + 5])
+    full = [i for i in above if filled_width(rows[i]) >= max(width - 1, min(width, 2))]
+    timed = [i for i in full if any(names.is_time(cell) for cell in rows[i])]
+    if not timed and _numbers_the_columns(rows[body:], lines[body], line_word):
+        return Start(body, body + 1)
+    if not above:
+        return Start(None, 0)
+
+    def named(i: int) -> int:
+        return sum(bool(cell.strip()) for cell in rows[i])
+
+    # Of equal rows the last is the header, unless it only gives the units of the one above.
+    header = max(timed or full or above, key=lambda i: (min(named(i), width), i))
+    if header - 1 in (timed or full) and _gives_units(rows[header]):
+        header -= 1
+    # Rows of words under the header are units. A row with a value in it is data, even if faulty.
+    first = next(
+        i
+        for i in range(header + 1, body + 1)
+        if Kind.WORD not in kinds[i]
+        or (Kind.VALUE in kinds[i] and not _gives_units(rows[i]))
+        or i == body
+    )
+    return Start(header, first)
+
+
+def _gives_units(row: Row) -> bool:
+    cells = [cell.strip() for cell in row if cell.strip()]
+    plain = {"s", "h", "d", "yr", "days", "hours", "years", "seconds", "unit", "units", "utc"}
+    return cells[0].casefold() in plain or all(cell[0] in "([" for cell in cells)
+
+
+def _numbers_the_columns(rows: Sequence[Row], line: int, line_word: str) -> bool:
+    """Whether the first row is the 0, 1, 2... that pandas writes for columns with no names."""
+    first = [cell.strip() for cell in rows[0]]
+    if len(rows) < 2 or len(first) < 2:
+        return False
+    counts = [str(number) for number in range(len(first))]
+    if not first[0] and all(row[0].strip() for row in rows[1:]):
+        return first[1:] in (counts[:-1], counts[1:])
+    fractions = any("." in cell or "," in cell for cell in rows[1])
+    if first == counts and fractions and (len(first) > 4 or rows[1][0].strip() == "0.0"):
+        warnings.warn(
+            f"The numbers 0, 1... in {line_word} {line} were taken as column names. If they are "
+            "values, add a header above them.",
+            HybridWarning,
+            stacklevel=2,
+        )
+        return True
+    return False

@@ -1,0 +1,121 @@
+"""What people call their columns and dimensions, and the order of sites."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from tfhybrid.errors import InputError
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+TIME = _words(
+    "time times t date dates datetime date_time timestamp time_stamp valid_time time_counter "
+    "year years yr month months week weeks day days hour hours minute minutes second seconds "
+    "step timestep time_step zeit datum jahr temps année annee tiempo fecha año"
+)
+SITE = _words(
+    "site sites station stations location sensor species name names label series site_id "
+    "station_id sensor_id site_name station_name site_names site_index station_index"
+)
+VARIABLE = _words("variable variables var component quantity")
+VALUE = _words("value values val obs observation observations observed measurement")
+STD = _words("std sd stdev stddev std_dev sigma error err uncertainty obs_std obs_error error_std")
+POSITION = _words("x y z lon lat longitude latitude depth height altitude level layer")
+MEMBER = _words("member members ensemble ens ensemble_member realization realisation")
+ROW_NUMBER = _words("index row id")
+
+
+def tidy(name: object) -> str:
+    """A name without padding or invisible marks, and with its accents in one form."""
+    text = re.sub("[\ufeff\u200b\u200e\u200f]", "", str(name))
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def key(name: object) -> str:
+    """A name as it is compared: "Station ID" is station_id, and "Time (s)" is time."""
+    text = re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", tidy(name))
+    return re.sub(r"[\s-]+", "_", text.casefold())
+
+
+def is_time(name: object) -> bool:
+    """Whether this is a name for the times, such as "Year" or "time_s"."""
+    return key(name) in TIME or bool(
+        re.fullmatch(
+            r"(time|date)_(in_)?(s|sec|min|h|hr|d|utc|(second|hour|day|year)s?)", key(name)
+        )
+    )
+
+
+def is_std_of(name: str, other: str) -> bool:
+    """Whether `name` is the error deviation of `other`, as hare_std is of hare."""
+    name, other = key(name), key(other)
+    return name.startswith(f"{other}_") and name[len(other) + 1 :] in STD
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Where a name stands. The exact spelling comes first, so that t and T can both exist."""
+    for form in (tidy, lambda name: tidy(name).casefold(), key):
+        target = form(wanted)
+        if found := [index for index, name in enumerate(names) if form(name) == target]:
+            return found
+    return []
+
+
+def find(wanted: str, names: Sequence[str], flag: str, *, by_number: bool = False) -> int:
+    """The position of the column or variable that a flag names."""
+    found = matches(wanted, names)
+    if len(found) > 1:
+        raise InputError(f"{flag} {wanted} could be any of {listing(names[i] for i in found)}.")
+    if found:
+        return found[0]
+    if by_number and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    has = listing(names) if any(names) else f"{len(names)} columns with no names, counted from 1"
+    raise InputError(f"{flag} {wanted!r} is not there. It has {has}.")
+
+
+def find_all(wanted: str, names: Sequence[str], flag: str, *, by_number: bool = False) -> list[int]:
+    """As `find`, for one name or several with commas between them."""
+    parts = [wanted] if matches(wanted, names) else wanted.split(",")
+    return [find(part.strip(), names, flag, by_number=by_number) for part in parts]
+
+
+def listing(names: Iterable[object]) -> str:
+    """Some names for a message."""
+    quoted = [repr(str(name)[:40]) for name in names]
+    return ", ".join(quoted[:12]) + (f" and {len(quoted) - 12} more" if len(quoted) > 12 else "")
+
+
+def natural_key(label: object) -> tuple[object, ...]:
+    """Sorts x2 before x10, and numbers by their value."""
+    text = str(label)
+    if re.fullmatch(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?", text):
+        return (0, float(text), text)
+    parts = re.split(r"(\d+)", text.casefold())
+    return (1, [float(part) if i % 2 else part for i, part in enumerate(parts)], text)
+
+
+def numbered_order(labels: Sequence[str]) -> list[int] | None:
+    """The numeric order of labels that are all one prefix plus an integer, such as x0 and x10."""
+    stems, numbers = set(), []
+    for label in labels:
+        match = re.fullmatch(r"(.*?)(\d{1,18})(\D*)", label.casefold())
+        if not match:
+            return None
+        stems.add((match[1], match[3]))
+        numbers.append(int(match[2]))
+    return sorted(range(len(labels)), key=numbers.__getitem__) if len(stems) == 1 else None
+
+
+def site_labels(labels: Sequence[str]) -> np.ndarray:
+    """Labels as an array: integers if all are, so that a table and a netCDF file agree."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+        return np.array([int(label) for label in labels])
+    return np.array(labels, dtype=str)

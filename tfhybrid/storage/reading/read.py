@@ -1,0 +1,67 @@
+"""Values against time, from any file or object."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tfhybrid.errors import InputError
+from tfhybrid.series import Series
+from tfhybrid.storage.reading.arrays import name_axes, variable_from_array
+from tfhybrid.storage.reading.gridded import series_from_variables
+from tfhybrid.storage.reading.options import ReadOptions, Request
+from tfhybrid.storage.reading.sources import Content, Variables, open_source, source_name
+from tfhybrid.storage.reading.table import Table
+from tfhybrid.storage.reading.tabular import series_from_table
+from tfhybrid.storage.reading.values import finish
+
+
+def read_series(
+    source: object,
+    options: ReadOptions = ReadOptions(),  # noqa: B008 - it is immutable.
+    *,
+    prefer: Sequence[str] = ("observations",),
+    names: Sequence[str] = (),
+    need_times: bool = True,
+) -> Series:
+    """Read observations, states or predictors.
+
+    Args:
+        source: The path of a table, a workbook, or a netCDF, .npy or .npz file; an xarray, pandas
+            or NumPy object; or a `Series`, which is returned as it is.
+        options: What the user says about the file.
+        prefer: Variables to take, best first, from a netCDF or .npz file that has several.
+        names: The model's variables. Arrays with these names are stacked: as sites if they run
+            only along time, and otherwise along a leading "variable" axis.
+        need_times: If false, data with no times is accepted. Its rows are numbered from 0, and a
+            single vector is one row.
+
+    Raises:
+        InputError: The data is faulty, or can be read in more than one way.
+    """
+    if isinstance(source, Series):
+        return source
+    request = Request(options, tuple(prefer), tuple(names), need_times)
+    with open_source(source, options) as content:
+        series = finish(_interpret(content, request), options.fill_value)
+    return replace(series, source=source_name(source))
+
+
+def _interpret(content: Content, request: Request) -> Series:
+    options = request.options
+    if isinstance(content, Table):
+        return series_from_table(content, request)
+    if isinstance(content, np.ndarray):
+        if content.dtype.kind not in "fiu":
+            raise InputError(f"it holds {content.dtype} values. Give an array of real numbers.")
+        content = Variables([variable_from_array(np.atleast_1d(content))], named_dims=False)
+    variables = content.variables
+    if content.named_dims:
+        return series_from_variables(variables, request)
+    if len(variables) == 1 and len(variables[0].sizes) == 2 and options.time_column is not None:
+        array = variables[0].numbers()  # A table with no header.
+        table = Table([""] * array.shape[1], list(array.T), np.arange(len(array)))
+        return series_from_table(table, request)
+    return series_from_variables(name_axes(variables, request), request)

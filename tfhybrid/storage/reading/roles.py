@@ -1,0 +1,169 @@
+"""What each column of a table is for, once the times are known."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.storage.reading import names
+from tfhybrid.storage.reading.options import Request
+from tfhybrid.storage.reading.table import Table
+
+
+@dataclass
+class Roles:
+    """Column positions. `stds` has one for each of `values`, or none at all."""
+
+    values: list[int] = field(default_factory=list)
+    stds: list[int] = field(default_factory=list)
+    member: int | None = None
+    site: int | None = None
+    variable: int | None = None
+    positions: list[int] = field(default_factory=list)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether each row says which site it is for."""
+        return self.site is not None or self.variable is not None or bool(self.positions)
+
+
+def assign_roles(
+    table: Table, taken: set[int], stamps: np.ndarray | None, request: Request
+) -> Roles:
+    """Tell a wide table from a long one, and find its values."""
+    options = request.options
+    free = _usable_columns(table, taken, request)
+    model = {names.key(name) for name in request.names}
+    keys = [names.key(name) for name in table.names]
+    repeats = stamps is not None and not pd.Index(stamps).dropna().is_unique
+
+    def take(wanted: str | None, flag: str, usual: frozenset[str]) -> int | None:
+        if wanted is not None:
+            column = names.find(wanted, table.names, flag, by_number=True)
+        else:
+            column = next((i for i in free if keys[i] in usual - model), -1)
+        if column in free:
+            free.remove(column)
+        return None if column < 0 else column
+
+    roles = Roles()
+    roles.member = take(None, "", names.MEMBER)
+    roles.site = take(options.site_column, "--site-column", names.SITE)
+    roles.variable = take(None, "", names.VARIABLE)
+    std = take(options.std_variable, "--std-variable", frozenset())
+    chosen = []
+    if options.variable is not None:
+        chosen = names.find_all(options.variable, table.names, "--variable", by_number=True)
+        if set(chosen) & taken:
+            raise InputError(f"--variable {options.variable} names the times, not the values.")
+    value = chosen or [i for i in free if keys[i] in names.VALUE - model][:1]
+
+    words = [i for i in free if i not in chosen and table.is_words(i)]
+    numeric = [i for i in free if i not in words]
+    if not roles.is_long and (repeats or stamps is None):
+        if words and (value or len(numeric) == 1 or (repeats and len(words) == 1)):
+            roles.site = words.pop(0)
+        elif value and (ids := [i for i in numeric if keys[i] in names.ROW_NUMBER]):
+            roles.site = ids[0]
+            numeric.remove(ids[0])
+    points = [i for i in numeric if keys[i] in names.POSITION and i not in value]
+    if len(value) == 1 and (roles.is_long or repeats or keys[value[0]] in names.VALUE):
+        roles.positions = points
+    elif roles.is_long and not value and len(points) < len(numeric):
+        roles.positions = [i for i in points if keys[i] not in model]
+    numeric = [i for i in numeric if i not in roles.positions and i not in chosen]
+    if std is None and (roles.is_long or (len(value) == 1 and keys[value[0]] in names.VALUE)):
+        std = next((i for i in numeric if keys[i] in names.STD - model), None)
+        if std is not None and numeric == [std] and not chosen:  # It is all there is to read.
+            std = None
+    paired = _paired_stds(table, chosen + numeric)
+    numeric = [i for i in numeric if i != std and i not in paired.values()]
+    if roles.is_long:
+        numeric = [i for i in numeric if keys[i] not in names.ROW_NUMBER]
+    roles.values = chosen or (value if roles.is_long and value else numeric)
+    if not roles.values:
+        raise InputError(
+            f"it has no column of values among {names.listing(table.names)}. Check its separators, "
+            "or name one with --variable."
+        )
+    if roles.is_long and len(roles.values) > 1:
+        _settle_several_values(table, roles)
+    if std is not None:
+        roles.stds = [std] * len(roles.values)
+    elif any(i in paired for i in roles.values):
+        if bare := [table.names[i] for i in roles.values if i not in paired]:
+            raise InputError(
+                f"some columns have a column of error deviations but {names.listing(bare)} has "
+                "none. Add one for each, or remove them all."
+            )
+        roles.stds = [paired[i] for i in roles.values]
+    if words and not chosen and not roles.is_long:
+        _leave_out(table, words, model)
+    return roles
+
+
+def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int]:
+    """All but the times, a leading index, and what stray separators leave behind."""
+    free = [i for i in range(len(table.names)) if i not in taken]
+    if not table.has_header:
+        # An empty last column is what a separator at the end of each line leaves.
+        if free and table.is_empty(free[-1]) and len(free) != len(request.names):
+            free.pop()
+        return free
+    usable = []
+    for i in free:
+        name = table.names[i]
+        if name and not name.startswith("Unnamed: "):
+            index = i == 0 and names.key(name) in names.ROW_NUMBER
+            if not (index and pd.Index(table.columns[i]).is_unique):
+                usable.append(i)
+        elif table.is_words(i):
+            usable.append(i)
+        elif any(table.names[:i]) and not name and not table.is_empty(i):
+            if request.options.variable is None:
+                raise InputError(
+                    f"{table.title(i)} holds values but has no name. Name it, remove it, or "
+                    "choose the columns with --variable."
+                )
+    return usable
+
+
+def _paired_stds(table: Table, columns: list[int]) -> dict[int, int]:
+    """For a column such as hare, the column hare_std."""
+    by_key = {names.key(table.names[i]): i for i in columns}
+    suffixes = sorted(names.STD)
+    return {
+        i: by_key[f"{name}_{suffix}"]
+        for name, i in by_key.items()
+        for suffix in suffixes
+        if f"{name}_{suffix}" in by_key
+    }
+
+
+def _settle_several_values(table: Table, roles: Roles) -> None:
+    """Several columns of values make sense for one station, or for variables at known points."""
+    keys = [i for i in (roles.site, roles.variable, *roles.positions) if i is not None]
+    if all(len(table.labels(i)[1]) == 1 for i in keys):
+        roles.site, roles.variable, roles.positions = None, None, []
+        return
+    choices = names.listing(table.names[i] or i + 1 for i in roles.values)
+    raise InputError(
+        f"{table.title(keys[0])} makes it a long table, but the values could be any of {choices}. "
+        "Choose one with --variable, and any error deviations with --std-variable."
+    )
+
+
+def _leave_out(table: Table, words: list[int], model: set[str]) -> None:
+    for i in words:
+        # Digits suggest numbers with a unit or a sign attached, which must not be dropped.
+        _, labels = table.labels(i)
+        if names.key(table.names[i]) in model or all(
+            label.lstrip("-+<>~$€£( ")[:1].isdigit() for label in labels if label
+        ):
+            table.numbers(i)  # Names the first bad cell.
+    titles = ", ".join(table.title(i) for i in words)
+    warnings.warn(f"Left out as text: {titles}.", HybridWarning, stacklevel=2)
