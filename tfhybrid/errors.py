@@ -1,5 +1,11 @@
 """The two ways a call can fail, and the warning for results that deserve doubt."""
 
+import contextlib
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
 
 class InputError(ValueError):
     """A file, a setting or a model cannot be used. The command line exits with status 2."""
@@ -11,3 +17,35 @@ class ComputationError(RuntimeError):
 
 class HybridWarning(UserWarning):
     """The work goes on, but the user should know something about it."""
+
+
+@contextlib.contextmanager
+def blame_user_code(name: str) -> Iterator[None]:
+    """Turn an exception in the user's code into an `InputError` that shows their own line."""
+    try:
+        yield
+    except (InputError, ComputationError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).strip().splitlines()[:1])
+        advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), "")
+        raise InputError(
+            f"{name} failed{_users_line(error)}\n{type(error).__name__}: {reason}{advice}"
+        ) from error
+
+
+_ADVICE = {
+    "numpy array": "\nWrite the model in TensorFlow operations (tf.sin, tf.stack), not NumPy's.",
+    "Python `bool`": "\nUse tf.where in place of `if` on the state or on an estimated parameter.",
+    "float32": "\nStates are float64: make constants with tf.constant(..., x.dtype).",
+}
+
+
+def _users_line(error: Exception) -> str:
+    if isinstance(error, SyntaxError) and error.filename:
+        return f" at {error.filename}, line {error.lineno}:\n    {(error.text or '').strip()}"
+    libraries = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), "<frozen")
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if not frame.filename.startswith(libraries) and "site-packages" not in frame.filename:
+            return f" at {frame.filename}, line {frame.lineno}:\n    {frame.line}"
+    return ":"

@@ -1,0 +1,1 @@
+import tfhybrid  # noqa: F401  Sets the XLA options before any test imports TensorFlow.

@@ -1,0 +1,101 @@
+"""TensorFlow, imported late and quietly, with the XLA options that the fast path needs.
+
+Importing the stack takes seconds. Modules take `tf` from here so that help, usage errors and file
+errors never wait for it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from importlib import metadata
+from types import ModuleType
+from typing import Any
+
+# The first turns each loop into one machine-code function, where XLA would otherwise dispatch
+# every operation of every turn. An unknown flag aborts the process, hence the list of versions.
+XLA_OPTIONS = {
+    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000",
+    "--xla_cpu_prefer_vector_width": "512",
+}
+VERSIONS_WITH_XLA_OPTIONS = ("2.21", "2.22")
+
+
+def tensorflow_version() -> str:
+    """The installed version, without importing it. Empty if it goes by a name we do not know."""
+    for name in ("tensorflow", "tensorflow-cpu"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            return metadata.version(name)
+    return ""
+
+
+def add_flags(variable: str, flags: dict[str, str]) -> None:
+    """Append flags to an environment variable. Flags that the user has set stay as they are."""
+    present = os.environ.get(variable, "")
+    if present and not present.lstrip().startswith("--"):
+        return  # XLA reads such a value as the name of a file of flags.
+    added = [f"{name}={value}" for name, value in flags.items() if name not in present]
+    os.environ[variable] = " ".join([present, *added]).strip()
+
+
+def configure() -> None:
+    """Set the environment that TensorFlow reads when it starts."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if ".".join(tensorflow_version().split(".")[:2]) in VERSIONS_WITH_XLA_OPTIONS:
+        add_flags("XLA_FLAGS", XLA_OPTIONS)
+
+
+@contextlib.contextmanager
+def _native_stderr_held_back() -> Iterator[None]:
+    """Hide what C++ prints while the libraries load, unless loading fails or logs are asked for."""
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL") != "3":
+        yield
+        return
+    with contextlib.ExitStack() as stack:
+        try:
+            held = stack.enter_context(tempfile.TemporaryFile())
+            original = os.dup(2)
+        except OSError:
+            yield
+            return
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except Exception:
+            held.seek(0)
+            os.write(original, held.read())
+            raise
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+
+
+def load(name: str) -> ModuleType:
+    """Import a module of the TensorFlow stack without its start-up noise."""
+    if name in sys.modules:
+        return importlib.import_module(name)
+    with _native_stderr_held_back():
+        module = importlib.import_module(name)
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
+        importlib.import_module("tensorflow").get_logger().setLevel("ERROR")
+    return module
+
+
+class _Deferred:
+    """Stands for a module, and imports it when an attribute is first read."""
+
+    def __init__(self, name: str) -> None:
+        self._module_name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("__"):
+            raise AttributeError(attribute)
+        return getattr(load(self._module_name), attribute)
+
+
+tf: Any = _Deferred("tensorflow")
+Tensor = Any

@@ -1,0 +1,102 @@
+"""The tangent linear model, run beside the model itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.trajectory import (
+    Field,
+    Flow,
+    Legs,
+    blank_rows,
+    pull_back,
+    put,
+    repeat,
+    stage_time,
+    step_time,
+)
+
+# (field, state [n], time, directions [k, n]) -> the field's derivative in each direction [k, n]
+Derivative = Callable[[Field, Tensor, Tensor, Tensor], Tensor]
+
+
+def push_forward(function: Callable[..., Tensor], inputs: Any, directions: Any) -> Tensor:
+    """The Jacobian-vector product of `function(*inputs)`, as the transpose of its pull-back."""
+    zero = tf.zeros_like(function(*inputs))
+    return pull_back(lambda weight: pull_back(function, inputs, weight), (zero,), directions)[0]
+
+
+def jacobians(function: Callable[..., Tensor], inputs: Any) -> Any:
+    """The Jacobian [outputs, size] of a vector function in each of its vector inputs."""
+    output = function(*inputs)
+    rows = tf.eye(output.shape[0], dtype=output.dtype)
+    return tf.vectorized_map(lambda row: pull_back(function, inputs, row), rows, warn=False)
+
+
+def _run(
+    flow: Flow, state: Tensor, c: Tensor, legs: Legs, directions: Tensor, derivative: Derivative
+) -> tuple[Tensor, Tensor]:
+    scheme = flow.scheme
+
+    def run_leg(leg: Tensor, carry: Any) -> Any:
+        def run_step(step: Tensor, start: Any) -> Any:
+            time, size = step_time(legs, leg, step)
+
+            def run_stage(stage: Tensor, carry: Any) -> Any:
+                plain, tangent = carry
+                now = stage_time(scheme, time, size, stage)
+                slopes = derivative(flow.slope, plain[0], now, tangent[0])
+                return (
+                    scheme.combine(plain, flow.slope(plain[0], c, now), stage, size),
+                    scheme.combine(tangent, slopes, stage, size),
+                )
+
+            first = (scheme.begin(start[0]), scheme.begin(start[1]))
+            plain, tangent = repeat(len(scheme.offsets), run_stage, first)
+            if flow.drift is None:
+                return plain[0], tangent[0]
+            return (
+                plain[0] + size * flow.drift(start[0], c, time),
+                tangent[0] + size * derivative(flow.drift, start[0], time, start[1]),
+            )
+
+        current, (states, tangents) = carry
+        current = repeat(tf.gather(legs.counts, leg), run_step, current)
+        return current, (put(states, leg + 1, current[0]), put(tangents, leg + 1, current[1]))
+
+    count = legs.counts.shape[0]
+    ends = tuple(put(blank_rows(count + 1, first), 0, first) for first in (state, directions))
+    return repeat(count, run_leg, ((state, directions), ends))[1]
+
+
+def sensitivities(flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs) -> Any:
+    """States [legs + 1, n] and their derivatives [legs + 1, n + c, n] in (state, coefficients).
+
+    Forms the Jacobian of each tendency call, so the cost grows with the cube of n.
+    """
+    size, extra = state.shape[0], coefficients.shape[0]
+
+    def derivative(field: Field, x: Tensor, time: Tensor, directions: Tensor) -> Tensor:
+        if hasattr(field, "jacobians"):
+            in_state, in_coefficients = field.jacobians(x, coefficients, time)
+        else:
+            in_state, in_coefficients = jacobians(lambda x, c: field(x, c, time), (x, coefficients))
+        direct = tf.pad(tf.transpose(in_coefficients), [[size, 0], [0, 0]])
+        return directions @ tf.transpose(in_state) + direct
+
+    basis = tf.eye(size + extra, size, dtype=state.dtype)
+    return _run(flow, state, coefficients, legs, basis, derivative)
+
+
+def perturbations(
+    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, directions: tuple[Tensor, Tensor]
+) -> Tensor:
+    """How the states [legs + 1, n] move with a small change in (state, coefficients)."""
+
+    def derivative(field: Field, x: Tensor, time: Tensor, direction: Tensor) -> Tensor:
+        inputs = (x, coefficients)
+        return push_forward(lambda x, c: field(x, c, time), inputs, (direction, directions[1]))
+
+    return _run(flow, state, coefficients, legs, directions[0], derivative)[1]

@@ -1,0 +1,219 @@
+"""Trajectories and their exact discrete adjoint.
+
+Nothing is unrolled: one loop turn evaluates the tendency once, and the backward loop takes the
+vector-Jacobian product of that one call. Compile time therefore does not grow with the horizon,
+and any differentiable tendency will do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.schemes import Registers, Scheme, pick
+
+Field = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A model as the integrator sees it.
+
+    Both functions take (state [..., n], coefficients [c], time) and return [..., n]. Leading axes
+    of the state are independent members. The time is a scalar or has those leading axes.
+
+    Attributes:
+        slope: The tendency, which the scheme integrates.
+        drift: An optional rate, read at the start of each step and added outside the scheme:
+            x' = step(x) + h drift(x). This is a resolvent correction spread linearly in time.
+    """
+
+    scheme: Scheme
+    slope: Field
+    drift: Field | None = None
+
+
+class Legs(NamedTuple):
+    """A trajectory's timetable: leg i starts at `starts[i]` and takes `counts[i]` equal steps."""
+
+    starts: Any
+    sizes: Any
+    counts: Any
+
+
+def regular_legs(start: Any, size: float, steps: Any, legs: int, dtype: Any = "float64") -> Legs:
+    """`legs` legs of `steps` steps each. `start` is a scalar, or one time per member."""
+    start = tf.cast(tf.convert_to_tensor(start, dtype_hint=dtype), dtype)
+    elapsed = size * tf.cast(tf.range(legs) * steps, dtype)
+    return Legs(
+        starts=tf.reshape(elapsed, [legs] + [1] * start.shape.rank) + start,
+        sizes=tf.fill([legs], tf.constant(size, dtype)),
+        counts=tf.fill([legs], steps),
+    )
+
+
+def repeat(count: Any, body: Callable[[Tensor, Any], Any], carry: Any) -> Any:
+    """`for i in range(count): carry = body(i, carry)`, as a loop of the graph."""
+
+    def turn(index: Tensor, old: Any) -> tuple[Tensor, Any]:
+        new = body(index, old)
+        return index + 1, tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, old)
+
+    return tf.while_loop(lambda index, _: index < count, turn, (tf.constant(0), carry))[1]
+
+
+def put(rows: Tensor, index: Tensor, row: Tensor) -> Tensor:
+    """`rows` with `rows[index]` replaced. XLA does this in place."""
+    return tf.tensor_scatter_nd_update(rows, [[index]], row[None])
+
+
+def blank_rows(count: Any, like: Tensor) -> Tensor:
+    """Zeros shaped [count, *like.shape]."""
+    rows = tf.zeros(tf.concat([[count], tf.shape(like)], 0), like.dtype)
+    return tf.ensure_shape(rows, [count if isinstance(count, int) else None, *like.shape])
+
+
+def step_time(legs: Legs, leg: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The start and the size of a step."""
+    size = tf.gather(legs.sizes, leg)
+    return tf.gather(legs.starts, leg) + tf.cast(step, size.dtype) * size, size
+
+
+def stage_time(scheme: Scheme, time: Tensor, size: Tensor, stage: Tensor) -> Tensor:
+    return time + size * pick(scheme.offsets, stage, size.dtype)
+
+
+def pull_back(function: Callable[..., Any], inputs: Any, cotangent: Any) -> Any:
+    """The vector-Jacobian product of `function(*inputs)`. Unused inputs get zeros."""
+    # A tape cannot tell apart two inputs that are the same tensor.
+    inputs = tf.nest.map_structure(tf.identity, inputs)
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(inputs)
+        outputs = function(*inputs)
+    gradients = tape.gradient(outputs, inputs, cotangent, unconnected_gradients="zero")
+    return tf.nest.map_structure(tf.convert_to_tensor, gradients)
+
+
+def _forward(
+    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, record: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The state at the ends of the legs and, if there is a record, each stage's input in it."""
+    stages = len(flow.scheme.offsets)
+
+    def run_leg(leg: Tensor, carry: Any) -> Any:
+        state, ends, record, taken = carry
+
+        def run_step(step: Tensor, carry: Any) -> Any:
+            state, record = carry
+            time, size = step_time(legs, leg, step)
+
+            def run_stage(stage: Tensor, carry: Any) -> Any:
+                registers, record = carry
+                if recording:
+                    record = put(record, (taken + step) * stages + stage, registers[0])
+                now = stage_time(flow.scheme, time, size, stage)
+                slope = flow.slope(registers[0], coefficients, now)
+                return flow.scheme.combine(registers, slope, stage, size), record
+
+            registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
+            if flow.drift is None:
+                return registers[0], record
+            return registers[0] + size * flow.drift(state, coefficients, time), record
+
+        count = tf.gather(legs.counts, leg)
+        state, record = repeat(count, run_step, (state, record))
+        return state, put(ends, leg + 1, state), record, taken + count
+
+    recording = record is not None
+    count = legs.counts.shape[0]
+    ends = put(blank_rows(count + 1, state), 0, state)
+    first = (state, ends, record if recording else tf.constant(0), tf.constant(0))
+    return repeat(count, run_leg, first)[1:3]
+
+
+def _backward(
+    flow: Flow, record: Tensor, coefficients: Tensor, legs: Legs, cotangents: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Pull the cotangents of the legs' ends back to the first state and the coefficients."""
+    scheme, stages, leg_count = flow.scheme, len(flow.scheme.offsets), legs.counts.shape[0]
+
+    def undo_leg(turn: Tensor, carry: Any) -> Any:
+        adjoint, gradient, taken = carry
+        leg = leg_count - 1 - turn
+        count = tf.gather(legs.counts, leg)
+
+        def undo_step(turn: Tensor, carry: Any) -> Any:
+            adjoint, gradient = carry
+            time, size = step_time(legs, leg, count - 1 - turn)
+            first_row = (taken - 1 - turn) * stages
+            zero = tf.zeros_like(adjoint)
+            zeros = scheme.begin(zero)
+
+            def undo_stage(turn: Tensor, carry: Any) -> Any:
+                registers, gradient = carry
+                stage = stages - 1 - turn
+                now = stage_time(scheme, time, size, stage)
+
+                def combine(registers: Registers, slope: Tensor) -> Registers:
+                    return scheme.combine(registers, slope, stage, size)
+
+                registers, of_slope = pull_back(combine, (zeros, zero), registers)
+                inputs = (tf.gather(record, first_row + stage), coefficients)
+                of_state, more = pull_back(lambda x, c: flow.slope(x, c, now), inputs, of_slope)
+                return (registers[0] + of_state, *registers[1:]), gradient + more
+
+            last = (adjoint, *(zero for _ in zeros[1:]))
+            registers, gradient = repeat(stages, undo_stage, (last, gradient))
+            (earlier,) = pull_back(scheme.begin, (zero,), registers)
+            if (drift := flow.drift) is None:
+                return earlier, gradient
+            inputs = (tf.gather(record, first_row), coefficients)
+            of_state, more = pull_back(lambda x, c: drift(x, c, time), inputs, size * adjoint)
+            return earlier + of_state, gradient + more
+
+        adjoint, gradient = repeat(count, undo_step, (adjoint, gradient))
+        return adjoint + tf.gather(cotangents, leg), gradient, taken - count
+
+    last = (cotangents[-1], tf.zeros_like(coefficients), tf.reduce_sum(legs.counts))
+    return repeat(leg_count, undo_leg, last)[:2]
+
+
+def integrate(flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs) -> Tensor:
+    """The states [legs + 1, ..., n], from `state` itself to the end of the last leg.
+
+    Keeps nothing for a gradient, so the legs may be of any length.
+    """
+    return _forward(flow, state, coefficients, legs, None)[0]
+
+
+def integrate_with_adjoint(
+    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, capacity: int
+) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+    """The states as from `integrate`, and the function that pulls their cotangents back.
+
+    `capacity` bounds the total number of steps; XLA needs it to size the record of the stages.
+    """
+    record = blank_rows(max(capacity, 1) * len(flow.scheme.offsets), state)
+    states, record = _forward(flow, state, coefficients, legs, record)
+
+    def adjoint(cotangents: Tensor) -> tuple[Tensor, Tensor]:
+        dense = tf.ensure_shape(tf.convert_to_tensor(cotangents), states.shape)
+        return tuple(_backward(flow, record, coefficients, legs, dense))
+
+    return states, adjoint
+
+
+def trajectory(
+    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, capacity: int
+) -> Tensor:
+    """The states as from `integrate`, with exact gradients in `state` and `coefficients`."""
+
+    @tf.custom_gradient
+    def run(state: Tensor, coefficients: Tensor) -> Any:
+        # Without this a tape would also trace TensorFlow's own, unusable, gradient of the loops.
+        state, coefficients = tf.stop_gradient(state), tf.stop_gradient(coefficients)
+        return integrate_with_adjoint(flow, state, coefficients, legs, capacity)
+
+    return run(state, coefficients)

@@ -1,0 +1,136 @@
+"""A hybrid model's equations as pure functions, which is how the compiled cycle uses it."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.tangent import jacobians
+from tfhybrid.dynamics.trajectory import Flow
+from tfhybrid.errors import InputError, blame_user_code
+from tfhybrid.hybrid.stateless import apply_network
+from tfhybrid.hybrid.stencil import Stencil
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+
+class Equations:
+    """The physics and the correction of `model`, with every weight an argument.
+
+    The *weights* are what is learned: the network's, then the estimated parameters'. `prepare`
+    turns them into the *coefficients* that the tendency reads, once per trajectory. `constants`
+    are the tensors of `Hybrid.constants`.
+    """
+
+    def __init__(self, model: Hybrid, constants: tuple[Tensor, ...]) -> None:
+        self.model, self.physics = model, model.physics
+        self._mean, self._spread, self._scale, self._frozen, self._table = constants
+        plain = not (model.multiplicative or model.predictors.count) and self.physics.channels == 1
+        on_ring = plain and model.network is not None and len(self.physics.periodic) == 1
+        self.stencil = Stencil.match(model.network) if on_ring else None
+        self._network_size = self.stencil.size if self.stencil else model.network_size
+
+    def prepare(self, weights: Tensor) -> Tensor:
+        """The coefficients."""
+        network, changes = tf.split(weights, [self.model.network_size, len(self.model.estimate)])
+        if self.stencil:
+            network = self.stencil.fold(network, self._mean, self._spread, self._scale)
+        origin, unit = self.model.parameter_frame()
+        return tf.concat([network, origin + unit * changes], 0)
+
+    def flow(self, corrected: bool = True) -> Flow:
+        """The model for the integrator. A resolvent correction is spread over its steps."""
+        scheme = self.physics.make_scheme()
+        if self.model.network is None or not corrected:
+            return Flow(scheme, self.physical_rate)
+        if self.model.period is not None:
+            period = self.model.period
+            return Flow(scheme, self.physical_rate, lambda *at: self.correction(*at) / period)
+        if self.stencil:
+            return Flow(scheme, _StencilSlope(self, self.stencil))
+        return Flow(scheme, lambda *at: self.physical_rate(*at) + self.correction(*at))
+
+    def physical_rate(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
+        """The physics' tendency, with the estimated parameters."""
+        first = self._network_size
+        values = {name: coefficients[first + i] for i, name in enumerate(self.model.estimate)}
+        return self.physics.rate(state, time, values)
+
+    def correction(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
+        """What the network adds to the tendency, or to the resolvent: [..., n]."""
+        model, weights = self.model, coefficients[: self._network_size]
+        if self.stencil:
+            return self.stencil(state, weights)
+        inputs = self._network_inputs(state, time)
+        with blame_user_code("The network"):
+            outputs = apply_network(model.network, weights, self._frozen, inputs)
+        term = self._as_fields(outputs) * self._scale[:, None]
+        term = tf.ensure_shape(tf.reshape(term, tf.shape(state)), state.shape)
+        if model.multiplicative:
+            return term * self.physical_rate(state, coefficients, time) * (model.period or 1.0)
+        return term
+
+    def _network_inputs(self, state: Tensor, time: Tensor) -> Tensor:
+        """[batch, *grid, channels + predictors], or [batch, n + predictors] for a dense network."""
+        channels, points = self.physics.channels, math.prod(self.physics.grid_shape)
+        fields = tf.reshape(state, [-1, channels, points])
+        fields = (fields - self._mean[:, None]) / self._spread[:, None]
+        extra = []
+        if self.model.predictors.count:
+            times = tf.reshape(time + tf.zeros(tf.shape(state)[:-1], state.dtype), [-1])
+            extra = [self.model.predictors.at(times, self._table)]
+        shape = self.model.network_input_shape
+        if len(shape) == 1 or not self.physics.periodic:
+            inputs = tf.concat([tf.reshape(fields, [-1, self.physics.size]), *extra], 1)
+        else:
+            everywhere = [tf.tile(values[:, None], [1, points, 1]) for values in extra]
+            inputs = tf.concat([tf.transpose(fields, [0, 2, 1]), *everywhere], 2)
+        return tf.reshape(inputs, [-1, *shape])
+
+    def _as_fields(self, outputs: Tensor) -> Tensor:
+        """The network's outputs as [batch, channels, points], zero where nothing is corrected."""
+        channels, points = self.physics.channels, math.prod(self.physics.grid_shape)
+        chosen = self.model.corrected_channels
+        count = math.prod(outputs.shape[1:]) / points
+        if count not in (channels, len(chosen)):
+            raise InputError(
+                f"The network returns {tuple(outputs.shape[1:])} for each state, but "
+                f"{len(chosen) * points} values are to be corrected. Change its last layer."
+            )
+        if outputs.shape.rank == 2:
+            fields = tf.reshape(outputs, [-1, int(count), points])
+        else:
+            fields = tf.transpose(tf.reshape(outputs, [-1, points, int(count)]), [0, 2, 1])
+        if chosen == tuple(range(channels)):
+            return fields
+        rows = tf.unstack(fields, axis=1)
+        placed = dict(
+            zip(chosen, rows if count == len(chosen) else [rows[i] for i in chosen], strict=True)
+        )
+        return tf.stack([placed.get(i, tf.zeros_like(rows[0])) for i in range(channels)], 1)
+
+
+class _StencilSlope:
+    """The corrected tendency, with the stencil's Jacobians written out."""
+
+    def __init__(self, equations: Equations, stencil: Stencil) -> None:
+        self._physical, self._stencil = equations.physical_rate, stencil
+
+    def __call__(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
+        correction = self._stencil(state, coefficients[: self._stencil.size])
+        return self._physical(state, coefficients, time) + correction
+
+    def jacobians(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Any:
+        own, parameters = coefficients[: self._stencil.size], coefficients[self._stencil.size :]
+        in_state, in_own = self._stencil.jacobians(state, own)
+
+        def physical(state: Tensor, parameters: Tensor = parameters) -> Tensor:
+            return self._physical(state, tf.concat([own, parameters], 0), time)
+
+        inputs = (state, parameters) if np.prod(parameters.shape) else (state,)
+        physical_in_state, *in_parameters = jacobians(physical, inputs)
+        return in_state + physical_in_state, tf.concat([in_own, *in_parameters], 1)

@@ -1,0 +1,167 @@
+"""Forecasts and corrections of a hybrid model, from NumPy arrays to NumPy arrays."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.trajectory import blank_rows, integrate, put, regular_legs, repeat
+from tfhybrid.errors import InputError, blame_user_code
+from tfhybrid.hybrid.equations import Equations
+from tfhybrid.hybrid.sharing import shared_program
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+# Larger batches fall out of the processor's cache, and gain nothing.
+VALUES_PER_BATCH = 8192
+
+
+def leads(
+    equations: Equations, c: Tensor, states: Tensor, times: Tensor, count: Any, every: Any
+) -> Tensor:
+    """States [count + 1, batch, n] at leads of 0, `every`, ... steps. Either may be a tensor.
+
+    A resolvent correction is added whole at each multiple of its period T. In between, the
+    physical forecast from the last multiple gets the share of it that linear growth implies.
+    """
+    model, size = equations.model, equations.physics.step_size
+    whole = model.period is None or model.network is None
+    flow = equations.flow(corrected=whole)
+
+    def run(state: Tensor, done: Tensor, steps: Any) -> Tensor:
+        legs = regular_legs(times + size * tf.cast(done, tf.float64), size, steps, 1)
+        return integrate(flow, state, c, legs)[1]
+
+    def one_step(done: Tensor, physical: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
+        def renew() -> tuple[Tensor, Tensor]:
+            start, now = physical + pending, times + size * tf.cast(done, tf.float64)
+            return start, equations.correction(start, c, now)
+
+        due = tf.equal(done % model.steps, 0)
+        physical, pending = tf.cond(due, renew, lambda: (physical, pending))
+        return run(physical, done, 1), pending
+
+    def next_lead(lead: Tensor, carry: Any) -> Any:
+        (state, pending), rows = carry
+        if whole:
+            state = shown = run(state, lead * every, every)
+        else:
+            state, pending = repeat(
+                every, lambda i, at: one_step(lead * every + i, *at), (state, pending)
+            )
+            elapsed = ((lead + 1) * every - 1) % model.steps + 1
+            shown = state + pending * (tf.cast(elapsed, tf.float64) / model.steps)
+        return (state, pending), put(rows, lead + 1, shown)
+
+    rows = put(blank_rows(count + 1, states), 0, states)
+    return repeat(count, next_lead, ((states, tf.zeros_like(states)), rows))[1]
+
+
+def forecast(
+    model: Hybrid, states: Any, steps: int, times: Any = 0.0, every: int = 1, weights: Any = None
+) -> np.ndarray:
+    """See `Hybrid.forecast`. `weights` stand in for the model's weight vector."""
+    if steps < 0 or every < 1:
+        raise InputError(f"Cannot forecast {steps} steps, keeping one in {every}. Check --steps.")
+    flat, flat_times, batch_shape, shape = _flatten(model.physics, states, times)
+    count = steps // every
+
+    def program(
+        constants: Any, weights: Tensor, states: Tensor, times: Tensor, every: Tensor
+    ) -> Tensor:
+        equations = Equations(model, constants)
+        rows = leads(equations, equations.prepare(weights), states, times, count, every)
+        return tf.transpose(rows, [1, 0, 2])
+
+    if model.physics.step is not None:
+        rows = _black_box_leads(model, flat, flat_times, steps)[:, ::every]
+    else:
+        compiled = shared_program(model, ("forecast", count), program)
+        rows = _in_batches(compiled, model, weights, flat, flat_times, every)
+    return rows.reshape(*batch_shape, count + 1, *shape)
+
+
+def correction(model: Hybrid, states: Any, times: Any = 0.0, weights: Any = None) -> np.ndarray:
+    """See `Hybrid.correction`. `weights` stand in for the model's weight vector."""
+    flat, flat_times, batch_shape, shape = _flatten(model.physics, states, times)
+    if model.network is None:
+        return np.zeros((*batch_shape, *shape))
+
+    def program(constants: Any, weights: Tensor, states: Tensor, times: Tensor) -> Tensor:
+        equations = Equations(model, constants)
+        return equations.correction(states, equations.prepare(weights), times)
+
+    compiled = shared_program(model, "correction", program)
+    return _in_batches(compiled, model, weights, flat, flat_times).reshape(*batch_shape, *shape)
+
+
+def _flatten(physics: Physics, states: Any, times: Any) -> Any:
+    states = np.asarray(states, float)
+    for shape in (physics.state_shape, (physics.size,)):
+        if states.shape[-len(shape) :] == shape and states.size:
+            batch_shape = states.shape[: -len(shape)]
+            flat_times = np.broadcast_to(np.asarray(times, float), batch_shape).ravel()
+            return states.reshape(-1, physics.size), flat_times, batch_shape, shape
+    raise InputError(
+        f"States of {physics.name} have the shape {physics.state_shape}, but these are "
+        f"{states.shape}."
+    )
+
+
+def _in_batches(
+    program: Any, model: Hybrid, weights: Any, states: np.ndarray, times: np.ndarray, *more: Any
+) -> np.ndarray:
+    """Run a program on batches of one size, so that few shapes are ever compiled."""
+    fixed = (model.constants(), model.weight_vector() if weights is None else weights)
+    largest = max(1, VALUES_PER_BATCH // states.shape[1])
+    size = min(largest, 128, 1 if len(states) == 1 else 16 if len(states) <= 16 else 128)
+    parts = []
+    for first in range(0, len(states), size):
+        rows = np.minimum(np.arange(first, first + size), len(states) - 1)
+        parts.append(program(*fixed, states[rows], times[rows], *more))
+    return np.concatenate(parts)[: len(states)]
+
+
+def black_box_steps(
+    physics: Physics, states: np.ndarray, times: np.ndarray, steps: int
+) -> np.ndarray:
+    """Flat states [batch, n] after `steps` calls of a black box."""
+    assert physics.step is not None
+    ends = np.empty_like(states)
+    for row, (state, time) in enumerate(
+        zip(states, np.broadcast_to(times, len(states)), strict=True)
+    ):
+        state = state.reshape(physics.state_shape).copy()
+        with blame_user_code(physics.name):
+            for step in range(steps):
+                now = [time + step * physics.step_size] if physics.takes_time else []
+                state = physics.step(state, *now, **physics.parameters)
+            ends[row] = np.reshape(state, physics.size)
+    return ends
+
+
+def black_box_tensor(model: Hybrid, states: Tensor, times: Tensor) -> Tensor:
+    """The black box's forecast over the model's steps, inside a graph. It has no gradient."""
+
+    def run(states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return black_box_steps(model.physics, states, times, model.steps)
+
+    ends = tf.numpy_function(run, [states, times], tf.float64)
+    return tf.stop_gradient(tf.ensure_shape(ends, states.shape))
+
+
+def _black_box_leads(
+    model: Hybrid, states: np.ndarray, times: np.ndarray, steps: int
+) -> np.ndarray:
+    rows = [states]
+    for done in range(steps):
+        now = times + done * model.physics.step_size
+        if done % model.steps == 0:
+            physical, pending = rows[-1], correction(model, rows[-1], now)
+        physical = black_box_steps(model.physics, physical, now, 1)
+        rows.append(physical + pending * (done % model.steps + 1) / model.steps)
+    return np.stack(rows, 1)

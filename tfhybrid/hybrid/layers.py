@@ -1,0 +1,103 @@
+"""The layers that Keras lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from tfhybrid.backend import Tensor, tf
+
+
+@keras.saving.register_keras_serializable(package="tfhybrid")
+class PeriodicPadding(keras.layers.Layer):
+    """Pad the grid axes of [batch, *grid, channels], so that a convolution keeps their size.
+
+    Args:
+        width: The points added at each end: (kernel size - 1) / 2.
+        periodic: For each grid axis, whether it wraps round. One that does not repeats its edge
+            value. By default all wrap.
+    """
+
+    def __init__(self, width: int, periodic: Sequence[bool] | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.width = width
+        self.periodic = None if periodic is None else tuple(periodic)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        periodic = self.periodic or (True,) * (inputs.shape.rank - 2)
+        for axis, wraps in enumerate(periodic, start=1):
+            inputs = pad_axis(inputs, axis, self.width, wraps)
+        return inputs
+
+    def compute_output_shape(self, shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        grid = (None if size is None else size + 2 * self.width for size in shape[1:-1])
+        return (shape[0], *grid, shape[-1])
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "width": self.width, "periodic": self.periodic}
+
+
+def along(axis: int, start: int | None, stop: int | None) -> tuple[slice, ...]:
+    """The index that slices one axis."""
+    return (*(slice(None),) * axis, slice(start, stop))
+
+
+def pad_axis(values: Tensor, axis: int, width: int, wraps: bool) -> Tensor:
+    """Add `width` points at both ends of an axis."""
+    if width == 0:
+        return values
+    if wraps:
+        before, after = [values[along(axis, -width, None)]], [values[along(axis, 0, width)]]
+    else:
+        before, after = [values[along(axis, 0, 1)]] * width, [values[along(axis, -1, None)]] * width
+    return tf.concat([*before, values, *after], axis)
+
+
+@keras.saving.register_keras_serializable(package="tfhybrid")
+class FluxDivergence(keras.layers.Layer):
+    """Read the channels as fluxes and return minus their divergence, which sums to zero.
+
+    The input is [batch, *grid, axes * channels]: for each axis, the flux through the face after
+    each point. Nothing flows through the ends of an axis that does not wrap.
+    """
+
+    def __init__(self, periodic: Sequence[bool], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.periodic = tuple(periodic)
+
+    def call(self, inputs: Tensor) -> Tensor:
+        changes = []
+        for axis, flux in enumerate(tf.split(inputs, len(self.periodic), -1), start=1):
+            inner, last = flux[along(axis, 0, -1)], flux[along(axis, -1, None)]
+            edge = last if self.periodic[axis - 1] else tf.zeros_like(last)
+            changes.append(tf.concat([edge, inner], axis) - tf.concat([inner, edge], axis))
+        return tf.add_n(changes)
+
+    def compute_output_shape(self, shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*shape[:-1], shape[-1] // len(self.periodic))
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "periodic": self.periodic}
+
+
+@keras.saving.register_keras_serializable(package="tfhybrid")
+class Powers(keras.layers.Layer):
+    """x, x², ... up to `degree`, joined along the last axis."""
+
+    def __init__(self, degree: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.degree = degree
+
+    def call(self, inputs: Tensor) -> Tensor:
+        powers = [inputs]
+        for _ in range(self.degree - 1):
+            powers.append(powers[-1] * inputs)
+        return tf.concat(powers, -1)
+
+    def compute_output_shape(self, shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*shape[:-1], shape[-1] * self.degree)
+
+    def get_config(self) -> dict[str, Any]:
+        return {**super().get_config(), "degree": self.degree}

@@ -1,0 +1,72 @@
+"""A Keras network as a pure function of its weights.
+
+XLA has no fast float64 convolution on the CPU, so the convolutions of a sequential network are
+written as a product with patches of the input. Every other layer, and every other kind of network,
+runs through Keras.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import keras
+
+from tfhybrid.backend import Tensor, tf
+
+
+def flatten(variables: Sequence[Any]) -> Tensor:
+    """The values of `variables` as one float64 vector, in order."""
+    parts = [tf.reshape(tf.cast(tf.convert_to_tensor(v), tf.float64), [-1]) for v in variables]
+    return tf.concat(parts, 0) if parts else tf.zeros([0], tf.float64)
+
+
+def unflatten(vector: Tensor, variables: Sequence[Any]) -> list[Tensor]:
+    """Undo `flatten`."""
+    if not variables:
+        return []
+    parts = tf.split(vector, [math.prod(v.shape) for v in variables])
+    return [tf.cast(tf.reshape(p, v.shape), v.dtype) for p, v in zip(parts, variables, strict=True)]
+
+
+def apply_network(network: keras.Model, trainable: Tensor, fixed: Tensor, inputs: Tensor) -> Tensor:
+    """`network(inputs)` with its `trainable_weights` and `non_trainable_weights` replaced."""
+    values = {}
+    for vector, group in (
+        (trainable, network.trainable_weights),
+        (fixed, network.non_trainable_weights),
+    ):
+        values.update(zip(map(id, group), unflatten(vector, group), strict=True))
+    for layer in network.layers if type(network) is keras.Sequential else [network]:
+        if is_plain_convolution(layer):
+            inputs = _convolve(layer, inputs, *(values[id(v)] for v in layer.weights))
+        else:
+            own = [values.get(id(v), v.value) for v in layer.trainable_variables]
+            frozen = [values.get(id(v), v.value) for v in layer.non_trainable_variables]
+            inputs = layer.stateless_call(own, frozen, tf.cast(inputs, layer.compute_dtype))[0]
+    return tf.cast(inputs, tf.float64)
+
+
+def is_plain_convolution(layer: keras.Layer) -> bool:
+    """Whether `layer` is a convolution with no padding, stride, dilation or groups."""
+    return (
+        type(layer) in (keras.layers.Conv1D, keras.layers.Conv2D)
+        and layer.padding == "valid"
+        and layer.data_format == "channels_last"
+        and {*layer.strides, *layer.dilation_rate, layer.groups} == {1}
+        and len(layer.weights) == 1 + layer.use_bias
+    )
+
+
+def _convolve(layer: keras.Layer, inputs: Tensor, kernel: Tensor, bias: Tensor = 0) -> Tensor:
+    inputs = tf.cast(inputs, kernel.dtype)
+    grid = [n - k + 1 for n, k in zip(inputs.shape[1:-1], layer.kernel_size, strict=True)]
+    shifted = [
+        inputs[(slice(None), *(slice(o, o + n) for o, n in zip(offsets, grid, strict=True)))]
+        for offsets in itertools.product(*map(range, layer.kernel_size))
+    ]
+    matrix = tf.reshape(kernel, [-1, layer.filters])
+    patches = tf.reshape(tf.concat(shifted, -1), [-1, matrix.shape[0]])
+    return layer.activation(tf.reshape(patches @ matrix + bias, [-1, *grid, layer.filters]))
