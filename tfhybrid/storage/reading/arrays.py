@@ -63,7 +63,7 @@ def _load(opener: Opener, name: str) -> np.ndarray:
 
 def read_npy(path: Path) -> np.ndarray:
     """The array of a .npy file."""
-    return _load(partial(path.open, "rb"), "the array")
+    return _load(lambda: path.open("rb"), "the array")
 
 
 @contextmanager

@@ -11,6 +11,7 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#nv", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "?", "\\n"}
 )
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SIGNS |= {0xFEE0 + code: chr(code) for code in range(33, 127)}  # Full-width forms.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 

@@ -65,6 +65,7 @@ def data_variables(variables: list[Variable], clock: Variable | None) -> list[Va
         and variable.sizes
         and variable is not clock
         and not variable.is_dates
+        and not (clock and names.is_time(variable.name) and names.key(variable.name) != "t")
         and variable.name not in helpers
         and variable.name not in variable.sizes
         and not variable.attrs.get("is_coordinate")
@@ -102,9 +103,8 @@ def choose_values(
         return hinted, True
     if not timed:
         raise InputError("it holds no variable with numbers to read. Name one with --variable.")
-    if all(len(variable.long_dims) <= 1 for variable in timed):
-        if len({variable.long_dims for variable in timed}) == 1:
-            return timed, False
+    if len({variable.long_dims for variable in timed}) == 1 and len(timed[0].long_dims) <= 1:
+        return timed, False
     timed = [v for v in timed if names.key(v.name) not in _SPACE] or timed
     if len(timed) > 1:
         choices = names.listing(variable.name for variable in timed)

@@ -17,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# Only the bytes that are not UTF-8 are read as Windows-1252, since edited files mix the two.
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _NOT_TEXT = "it is not a text table, an xlsx workbook, netCDF, .npy or .npz."
 
 
@@ -32,7 +34,7 @@ def decode_lines(data: bytes, encoding: str | None, source: str) -> list[str]:
             raise InputError(
                 f"it is not valid {known} text ({error}). Save it again, or check --encoding."
             ) from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\x1a")  # DOS ended files with this.
     if _CONTROL.search(text, 0, 65536):
         raise InputError(f"{_NOT_TEXT} If it is text, give its --encoding.")

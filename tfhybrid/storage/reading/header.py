@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from tfhybrid.storage.reading import names
 from tfhybrid.storage.reading.cells import Kind, kind
 
 Row = Sequence[str]
+_UNITS = {"s", "h", "d", "yr", "days", "hours", "years", "seconds", "unit", "units", "utc"}
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,12 @@ def find_start(rows: Sequence[Row], lines: Sequence[int], line_word: str) -> Sta
     lead = min(late, key=lambda column: (-late.count(column), column))
 
     def holds_values(i: int) -> bool:
-        if Kind.VALUE not in kinds[i] or kinds[i][lead : lead + 1] == [Kind.WORD]:
+        if Kind.VALUE not in kinds[i]:
             return False
+        if kinds[i][lead : lead + 1] == [Kind.WORD]:
+            # A spoilt number among good ones is a faulty row, not a header of numbered sites.
+            spoilt = re.search(r"^#.*[!?]|\d[.,]\d", rows[i][lead])
+            return bool(spoilt) and kinds[i].count(Kind.WORD) <= kinds[-1].count(Kind.WORD) + 1
         # A lone number above a row of names is a title, such as a year.
         lone = filled_width(rows[i]) == 1 and i + 1 < len(rows) and filled_width(rows[i + 1]) > 1
         return not (lone and Kind.VALUE not in kinds[i + 1])
@@ -63,20 +69,24 @@ def find_start(rows: Sequence[Row], lines: Sequence[int], line_word: str) -> Sta
     if header - 1 in (timed or full) and _gives_units(rows[header]):
         header -= 1
     # Rows of words under the header are units. A row with a value in it is data, even if faulty.
-    first = next(
-        i
-        for i in range(header + 1, body + 1)
-        if Kind.WORD not in kinds[i]
-        or (Kind.VALUE in kinds[i] and not _gives_units(rows[i]))
-        or i == body
-    )
+    first = header + 1
+    while (
+        first < body
+        and Kind.VALUE not in kinds[first]
+        and (Kind.WORD in kinds[first] or {cell.strip() for cell in rows[first]} == {"", "-"})
+    ):
+        first += 1
     return Start(header, first)
 
 
 def _gives_units(row: Row) -> bool:
-    cells = [cell.strip() for cell in row if cell.strip()]
-    plain = {"s", "h", "d", "yr", "days", "hours", "years", "seconds", "unit", "units", "utc"}
-    return cells[0].casefold() in plain or all(cell[0] in "([" for cell in cells)
+    cells = [cell.strip().casefold() for cell in row if cell.strip()]
+    return (
+        all(cell[0] in "([" for cell in cells)
+        or cells[0] in _UNITS
+        or any(re.fullmatch(r"%|°.|deg.?[cf]|\w{1,3}/\w{1,3}", cell) for cell in cells)
+        or len(set(cells)) < len(cells)  # Names do not repeat.
+    )
 
 
 def _numbers_the_columns(rows: Sequence[Row], line: int, line_word: str) -> bool:

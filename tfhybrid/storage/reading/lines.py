@@ -11,7 +11,8 @@ from tfhybrid.storage.reading.cells import Kind, kind
 
 SPACES = " "
 _BLANK = re.compile(r"""(?:[\s,;|]|"")*$|[\s|:+]*[-=_]{3}[-=_\s|:+]*$""")
-_COMMENT = re.compile(r"""\s*"?(?:#(?!N/?A\b|NV\b)|%|//|!)""")
+# A spreadsheet's errors, such as #REF!, are cells.
+COMMENT = re.compile(r"""\s*"?(?:#(?!N/?A\b|NV\b|[A-Z/0]+[!?]|#{3,}[,;\t])|%|//|!|```)""")
 _REMARK = re.compile(r"\s+#\s.*")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 # A quoted cell may hold line breaks, but no real one holds more than this.
@@ -28,9 +29,7 @@ def content_lines(lines: list[str]) -> tuple[list[str], list[int]]:
     kept, numbers = [], []
     resume = 0
     for number, line in enumerate(lines, start=1):
-        if number <= resume or (
-            not line[:1].isdigit() and (is_blank(line) or _COMMENT.match(line))
-        ):
+        if number <= resume or (not line[:1].isdigit() and (is_blank(line) or COMMENT.match(line))):
             continue
         if '"' in line:
             if line.count('"') % 2 and re.search(r'(^|[,;\t|])\s*"[^"]*$', line):
@@ -77,10 +76,10 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     best = max(scores, key=scores.__getitem__)
     # Spaces also stand inside names and dates, so they win only by giving nothing but values.
     spaces = _score(late, SPACES)
-    if spaces > scores[best] and (spaces == 1 or scores[best] == 0):
-        # In "time,x" over "0,1 000" the header shows that the spaces do not separate.
-        if best == "\t" or not all(best in line for line in lines):
-            return SPACES
+    # In "time,x" over "0,1 000" the header shows that the spaces do not separate.
+    everywhere = best != "\t" and all(best in line for line in lines) and decimal != best
+    if spaces > scores[best] and (spaces == 1 or scores[best] == 0) and not everywhere:
+        return SPACES
     if scores[best] > 0:
         return best
     return next((mark for mark in "\t;|," if mark in lines[0] and mark != decimal), "\t")

@@ -48,9 +48,10 @@ def read_array(
         labels = columns
         if values.ndim == 2 and values.shape[1] == 1:
             labels = rows or (columns if len(values) == 1 else None)
-        elif rows and columns and sorted(rows) == sorted(columns):
-            position_of = {label: i for i, label in enumerate(rows)}
-            values = values[[position_of[label] for label in columns]]
+        elif rows and columns and sorted(map(str.lower, rows)) == sorted(map(str.lower, columns)):
+            position_of = {label.lower(): i for i, label in enumerate(rows)}
+            position_of |= {label: i for i, label in enumerate(rows)}  # X and x may both be there.
+            values = values[[position_of.get(x, position_of[x.lower()]) for x in columns]]
         elif rows and not columns and values.shape == (len(rows), len(rows)):
             labels = rows
         if labels and len(set(labels)) < len(labels):
@@ -62,14 +63,18 @@ def _from_table(table: Table, options: ReadOptions) -> tuple[np.ndarray, Labels,
     columns = [i for i, name in enumerate(table.names) if name or not table.is_empty(i)]
     if not columns or not len(table.lines):
         raise InputError("it holds no values.")
-    first, rows = columns[0], None
-    title = names.key(table.names[first])
+    title = names.key(table.names[columns[0]])
     index = table.has_header and (not title or title.startswith("unnamed:"))
-    if len(columns) > 1 and (
-        index or title in names.SITE | names.VARIABLE | names.ROW_NUMBER or table.is_words(first)
-    ):
-        codes, labels = table.labels(columns.pop(0))
-        rows = tuple(labels[code] for code in codes)
+    labelling = names.SITE | names.VARIABLE | names.ROW_NUMBER
+    # The first column of labels names the rows. Any other holds remarks.
+    texts = columns[:1] * index + [i for i in columns if names.key(table.names[i]) in labelling]
+    texts += [i for i in columns if table.is_words(i) and (table.has_header or i == columns[0])]
+    rows = None
+    if texts and set(texts) != set(columns):
+        columns = [i for i in columns if i not in texts]
+        if texts[0] < columns[0] or names.key(table.names[texts[0]]) in labelling:
+            codes, labels = table.labels(texts[0])
+            rows = tuple(labels[code] for code in codes)
     if options.variable is not None:
         columns = names.find_all(options.variable, table.names, "--variable", by_number=True)
     elif any(names.key(table.names[i]) == "time" for i in columns):
@@ -78,13 +83,14 @@ def _from_table(table: Table, options: ReadOptions) -> tuple[np.ndarray, Labels,
             "deviation at each time, put it in the observations' file and give --std-variable."
         )
     values = np.stack([table.numbers(i) for i in columns], axis=1)
-    titles: Labels = tuple(table.names[i] for i in columns)
-    if not titles or not all(titles) or names.key(titles[0]) in names.STD | names.VALUE:
-        titles = titles if titles and all(titles) and len(titles) > 1 else None
+    titles = tuple(table.names[i] for i in columns)
+    generic = len(titles) == 1 and names.key(titles[0]) in names.STD | names.VALUE
     # The numbers that pandas gives unnamed rows and columns are not labels.
     if index and rows in (_counts(len(values), 0), _counts(len(values), 1)):
         rows = None
-    return values, rows, None if titles == _counts(len(columns), 0) else titles
+    if generic or not all(titles) or titles == _counts(len(columns), 0):
+        return values, rows, None
+    return values, rows, titles
 
 
 def _counts(size: int, start: int) -> tuple[str, ...]:

@@ -34,7 +34,7 @@ ROW_NUMBER = _words("index row id")
 
 def tidy(name: object) -> str:
     """A name without padding or invisible marks, and with its accents in one form."""
-    text = re.sub("[\ufeff\u200b\u200e\u200f]", "", str(name))
+    text = re.sub(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m", "", str(name))
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 

@@ -72,7 +72,7 @@ def _load(stored: Any) -> np.ndarray:
         letters = np.ascontiguousarray(np.atleast_1d(data.filled(b"")))
         return letters.view(f"S{letters.shape[-1]}")[..., 0]
     if np.ma.is_masked(data) and data.dtype.kind in "fiu":
-        return data.astype(np.float64).filled(np.nan)
+        return np.ma.filled(data.astype(np.float64), np.nan)
     return np.ma.getdata(data)
 
 
@@ -87,7 +87,7 @@ def _check_classic_length(stream: BinaryIO, length: int) -> None:
 
 
 def _classic_length(stream: BinaryIO, length: int) -> int:
-    """Walk the header of the classic format, from its version byte, to the end of the last value."""
+    """Walk the header of the classic format, from its version byte, to find where it ends."""
 
     def integer(size: int) -> int:
         if len(data := stream.read(size)) < size:

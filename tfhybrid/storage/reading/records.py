@@ -35,7 +35,7 @@ def read_records(
     """Read values whose site or position changes from record to record; None if it does not."""
     options = request.options
     sizes = {dim: chosen[0].sizes[dim] for dim in chosen[0].long_dims}
-    if time_dim not in sizes:
+    if time_dim not in sizes or sum(names.key(dim) not in names.MEMBER for dim in sizes) > 2:
         return None
     model = {names.key(name) for name in request.names}
     inside = [

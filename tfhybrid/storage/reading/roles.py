@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tfhybrid.errors import HybridWarning, InputError
-from tfhybrid.storage.reading import names
+from tfhybrid.storage.reading import cells, names
 from tfhybrid.storage.reading.options import Request
 from tfhybrid.storage.reading.table import Table
 
@@ -45,7 +45,8 @@ def assign_roles(
         if wanted is not None:
             column = names.find(wanted, table.names, flag, by_number=True)
         else:
-            column = next((i for i in free if keys[i] in usual - model), -1)
+            found = (i for i in free if keys[i] in usual - model)
+            column = next((i for i in found if repeats or not _is_measured(table, i)), -1)
         if column in free:
             free.remove(column)
         return None if column < 0 else column
@@ -71,9 +72,12 @@ def assign_roles(
             roles.site = ids[0]
             numeric.remove(ids[0])
     points = [i for i in numeric if keys[i] in names.POSITION and i not in value]
-    if len(value) == 1 and (roles.is_long or repeats or keys[value[0]] in names.VALUE):
+    placed = roles.is_long or (
+        repeats and roles.member is None and _is_scattered(table, points, stamps)
+    )
+    if len(value) == 1 and (placed or keys[value[0]] in names.VALUE):
         roles.positions = points
-    elif roles.is_long and not value and len(points) < len(numeric):
+    elif placed and not value and len(points) < len(numeric):
         roles.positions = [i for i in points if keys[i] not in model]
     numeric = [i for i in numeric if i not in roles.positions and i not in chosen]
     if std is None and (roles.is_long or (len(value) == 1 and keys[value[0]] in names.VALUE)):
@@ -86,12 +90,14 @@ def assign_roles(
         numeric = [i for i in numeric if keys[i] not in names.ROW_NUMBER]
     roles.values = chosen or (value if roles.is_long and value else numeric)
     if not roles.values:
+        for column in words:
+            table.numbers(column)  # Names the first cell that is not a number.
         raise InputError(
             f"it has no column of values among {names.listing(table.names)}. Check its separators, "
             "or name one with --variable."
         )
     if roles.is_long and len(roles.values) > 1:
-        _settle_several_values(table, roles)
+        _settle_several_values(table, roles, wide_on_request=bool(chosen) and not repeats)
     if std is not None:
         roles.stds = [std] * len(roles.values)
     elif any(i in paired for i in roles.values):
@@ -106,13 +112,32 @@ def assign_roles(
     return roles
 
 
+def _is_measured(table: Table, column: int) -> bool:
+    """Whether a column holds fractions that never repeat, which labels do not."""
+    _, labels = table.labels(column)
+    fractions = (label for label in labels if "." in label or "," in label)
+    first = next(fractions, "")
+    return bool(cells.marks(first)) and len(labels) > len(table.lines) / 2
+
+
+def _is_scattered(table: Table, points: list[int], stamps: np.ndarray | None) -> bool:
+    """Whether most times have several points, rather than a row or two entered twice."""
+    frame = pd.DataFrame({i: table.columns[i] for i in points} | {-1: stamps})
+    return len(frame.drop_duplicates()) > 1.5 * frame[-1].nunique()
+
+
 def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int]:
     """All but the times, a leading index, and what stray separators leave behind."""
     free = [i for i in range(len(table.names)) if i not in taken]
     if not table.has_header:
         # An empty last column is what a separator at the end of each line leaves.
         if free and table.is_empty(free[-1]) and len(free) != len(request.names):
-            free.pop()
+            warnings.warn(
+                f"The empty last {table.title(free.pop())} was left out. If it is a site that is "
+                "never observed, add a header.",
+                HybridWarning,
+                stacklevel=2,
+            )
         return free
     usable = []
     for i in free:
@@ -123,12 +148,11 @@ def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int
                 usable.append(i)
         elif table.is_words(i):
             usable.append(i)
-        elif any(table.names[:i]) and not name and not table.is_empty(i):
-            if request.options.variable is None:
-                raise InputError(
-                    f"{table.title(i)} holds values but has no name. Name it, remove it, or "
-                    "choose the columns with --variable."
-                )
+        elif any(table.names[:i]) and not (name or table.is_empty(i) or request.options.variable):
+            raise InputError(
+                f"{table.title(i)} holds values but has no name. Name it, remove it, or choose "
+                "the columns with --variable."
+            )
     return usable
 
 
@@ -144,10 +168,10 @@ def _paired_stds(table: Table, columns: list[int]) -> dict[int, int]:
     }
 
 
-def _settle_several_values(table: Table, roles: Roles) -> None:
-    """Several columns of values make sense for one station, or for variables at known points."""
+def _settle_several_values(table: Table, roles: Roles, *, wide_on_request: bool) -> None:
+    """Several columns of values make a wide table if every row is for the same station."""
     keys = [i for i in (roles.site, roles.variable, *roles.positions) if i is not None]
-    if all(len(table.labels(i)[1]) == 1 for i in keys):
+    if wide_on_request or all(len(table.labels(i)[1]) == 1 for i in keys):
         roles.site, roles.variable, roles.positions = None, None, []
         return
     choices = names.listing(table.names[i] or i + 1 for i in roles.values)

@@ -52,7 +52,7 @@ def series_from_table(table: Table, request: Request) -> Series:
     slots = members * len(times.times) + times.index
     rows = np.arange(len(stamps))
     if roles.is_long:
-        sites, labels, positions = _long_sites(table, roles, empty)
+        sites, labels, positions = _long_sites(table, roles, empty, slots)
         site_count = int(sites.max()) + 1
         rows = np.flatnonzero((sites >= 0) & (members >= 0))
         slots = slots * site_count + sites
@@ -71,7 +71,7 @@ def series_from_table(table: Table, request: Request) -> Series:
         both = f"{table.place(rows[i])} and {table.place(rows[j])}"
         return f"{both} have the same {same} but different values. {advice}."
 
-    def place(data: np.ndarray) -> np.ndarray:
+    def arrange(data: np.ndarray) -> np.ndarray:
         kept = data if len(rows) == len(data) else data[rows]
         size = int(np.prod(shape)) // data.shape[1]
         return place_rows(slots[rows], size, kept, conflict).reshape(shape)
@@ -79,11 +79,11 @@ def series_from_table(table: Table, request: Request) -> Series:
     series = Series(
         times=times.times,
         labels=times.labels,
-        values=place(values),
+        values=arrange(values),
         dims=("site",),
         coords={"site": np.arange(site_count) if labels is None else labels},
         labelled=frozenset() if labels is None else frozenset({"site"}),
-        std=None if std is None else place(np.where(np.isnan(values), np.nan, std)),
+        std=None if std is None else arrange(np.where(np.isnan(values), np.nan, std)),
         positions=positions,
     )
     return _order_numbers(series) if not roles.is_long else series
@@ -126,6 +126,20 @@ def _ranked(table: Table, column: int, empty: np.ndarray) -> tuple[np.ndarray, l
     return ranks[codes], [labels[i] for i in order]
 
 
+def _merge_cases(
+    ranks: np.ndarray, labels: list[str], slots: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Make "Hare" and "hare" one site, unless some time has both, as it may have X and x."""
+    merged, distinct = pd.factorize(np.array([label.casefold() for label in labels], dtype=object))
+    if len(distinct) == len(labels):
+        return ranks, labels
+    fewer = np.where(ranks < 0, -1, merged[ranks])
+    start = slots * (len(labels) + 1)
+    if len(np.unique(start + fewer)) < len(np.unique(start + ranks)):
+        return ranks, labels
+    return fewer, [labels[i] for i in np.unique(merged, return_index=True)[1]]
+
+
 def _refuse_blanks(table: Table, column: int, blank: np.ndarray) -> None:
     if blank.any():
         place = table.place(int(np.argmax(blank)))
@@ -133,7 +147,7 @@ def _refuse_blanks(table: Table, column: int, blank: np.ndarray) -> None:
 
 
 def _long_sites(
-    table: Table, roles: Roles, empty: np.ndarray
+    table: Table, roles: Roles, empty: np.ndarray, slots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
     """Each row's site (-1 for none), the sites' labels and their positions.
 
@@ -142,7 +156,7 @@ def _long_sites(
     keys, texts = {}, {}
     for role, column in (("site", roles.site), ("variable", roles.variable)):
         if column is not None:
-            ranks, texts[role] = _ranked(table, column, empty)
+            ranks, texts[role] = _merge_cases(*_ranked(table, column, empty), slots)
             keys[role] = np.where(ranks < 0, np.nan, ranks)
     for column in roles.positions:
         position = keys[names.key(table.names[column])] = table.numbers(column)

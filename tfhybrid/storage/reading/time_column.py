@@ -90,6 +90,7 @@ def _first_column_is_time(table: Table, request: Request) -> bool:
     if table.columns[0].dtype.kind == "O" and cells.CLOCK.fullmatch(str(table.columns[0][0])):
         return True
     first = table.numbers(0)
+    first = np.where(np.isinf(first), np.nan, first)
     steps = np.diff(first)
     gaps = np.diff(np.unique(first))
     even = len(gaps) > 1 and bool(np.ptp(gaps) <= 0.05 * gaps.min())

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import InputError
-from tfhybrid.storage.reading import cells
+from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.storage.reading import cells, names
 from tfhybrid.storage.reading.dates import DATE, compact_dates, parse_dates
 from tfhybrid.storage.reading.options import ReadOptions, Request
 from tfhybrid.storage.reading.table import Table
 from tfhybrid.storage.reading.units import parse_time_unit
 
+_SPREADSHEET_ORIGIN = np.datetime64("1899-12-30")
 _DURATION = re.compile(r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?|\d+ days?")
 
 
@@ -33,7 +35,7 @@ def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray
     if data.dtype.kind in "Mm":
         return data
     if data.dtype.kind != "O" and options.date_format is None:
-        return _numbers_or_dates(table.numbers(column))
+        return _numbers_or_dates(table, column, options)
     codes, texts = table.labels(column)
     texts = [cells.clean(text) for text in texts]
     given = [i for i, text in enumerate(texts) if text.casefold() not in cells.MISSING]
@@ -55,15 +57,37 @@ def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray
             "--date-format, or name another column with --time-column."
         )
     else:
-        return _numbers_or_dates(table.numbers(column))
+        return _numbers_or_dates(table, column, options)
     stamps = np.full(size, "NaT", dtype=parsed.dtype)
     stamps[given] = parsed
     return stamps[codes]
 
 
-def _numbers_or_dates(numbers: np.ndarray) -> np.ndarray:
-    dates = compact_dates(numbers)
-    return numbers if dates is None else dates
+def _numbers_or_dates(table: Table, column: int, options: ReadOptions) -> np.ndarray:
+    """Numbers, unless they are dates in disguise: 20200102, or a spreadsheet's 43832."""
+    numbers = table.numbers(column)
+    known = ~np.isnan(numbers)
+    if not known.any():
+        return numbers
+    dates = compact_dates(numbers[known])
+    low, high = numbers[known].min(), numbers[known].max()
+    serial = low > 15_000 and high < 75_000  # From 1941 to 2105.
+    if serial and names.key(table.names[column]) in ("date", "dates", "datetime", "datum"):
+        dates = _SPREADSHEET_ORIGIN + np.rint(numbers[known] * 864e5).astype("timedelta64[ms]")
+        message = f"The numbers in {table.title(column)} were read as a spreadsheet's dates."
+        warnings.warn(message, HybridWarning, stacklevel=2)
+    elif dates is None and options.time_unit and (serial or (low > 5e8 and high < 2.5e9)):
+        warnings.warn(
+            f"The numbers in {table.title(column)} were taken to be in the model's unit: "
+            "--time-unit only converts dates. If they stand for dates, write them as dates.",
+            HybridWarning,
+            stacklevel=2,
+        )
+    if dates is None:
+        return numbers
+    stamps = np.full(len(numbers), "NaT", dtype=DATE)
+    stamps[known] = dates
+    return stamps
 
 
 def counted_stamps(rows: int, request: Request) -> np.ndarray:

@@ -96,10 +96,13 @@ def _refuse_unstated_fill(series: Series) -> None:
     if not present:
         return
     rest = blank_fills(values, tuple(present))
-    low, high = np.fmin.reduce(rest, axis=(0, 1)), np.fmax.reduce(rest, axis=(0, 1))
-    # A site with nothing else is compared with all the others.
-    low = np.where(np.isnan(low), np.fmin.reduce(low, axis=None), low)
-    high = np.where(np.isnan(high), np.fmax.reduce(high, axis=None), high)
+
+    def bound(extreme: np.ufunc) -> np.ndarray:
+        # A site with nothing else is compared with all the others.
+        own = extreme.reduce(rest, axis=(0, 1))
+        return np.where(np.isnan(own), extreme.reduce(own, axis=None), own)
+
+    low, high = bound(np.fmin), bound(np.fmax)
     for fill in present:
         gap = np.maximum(low - fill, fill - high)
         far = (gap > 3 * (high - low)) & (gap > abs(fill) / 2)

@@ -16,6 +16,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.storage.reading import cells, names
 from tfhybrid.storage.reading.header import find_start
 from tfhybrid.storage.reading.limits import MAX_WORKBOOK_CELLS, check_workbook
+from tfhybrid.storage.reading.lines import COMMENT
 from tfhybrid.storage.reading.options import ReadOptions
 from tfhybrid.storage.reading.table import Table, column_of, spell
 
@@ -109,7 +110,7 @@ def _check_formulas(sheet: Any, rows: dict[int, list[Any]]) -> None:
 def _to_table(rows: dict[int, list[Any]], options: ReadOptions) -> Table:
     def is_comment(row: list[Any]) -> bool:
         first = str(next(cell for cell in row if cell is not None))
-        return first.startswith("#") and not any(isinstance(cell, int | float) for cell in row)
+        return bool(COMMENT.match(first)) and not any(isinstance(cell, int | float) for cell in row)
 
     numbers = [number for number, row in rows.items() if not is_comment(row)]
     if not numbers:
