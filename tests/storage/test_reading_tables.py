@@ -234,6 +234,35 @@ def test_scattered_points(read):
     assert read("time,x,y,z\n0,1,2,3\n0,1,2,3\n1,4,5,6\n").shape == (3,)
 
 
+def test_several_variables_at_each_point(read):
+    content = "time,x,u,v\n0,5,1,2\n0,6,3,4\n"
+    for series in (read(content, names=("u", "v")), read(content, variable="u,v")):
+        assert_array_equal(series.values, [[[1, 3, 2, 4]]])
+        assert list(series.positions["variable"]) == ["u", "u", "v", "v"]
+        assert list(series.positions["x"]) == [5, 6, 5, 6]
+
+
+def test_an_empty_row_takes_up_a_time_when_rows_are_counted(read, tmp_path):
+    frame = pd.DataFrame({"a": [1, NAN, 3], "b": [2, NAN, 4]})
+    for part in (frame, frame[["a"]]):
+        assert_array_equal(read(part.to_csv(index=False), interval=1).values, [part])
+    frame.to_excel(path := tmp_path / "gap.xlsx", index=False)
+    assert_array_equal(read_series(path, ReadOptions(interval=1)).values, [frame])
+    with pytest.raises(InputError, match="line 3 is blank"):
+        read("a\n1\n\n3\n", interval=1)
+
+
+def test_a_table_with_no_header(read):
+    rows = CLEAN.split("\n", 1)[1]
+    for content in (rows, "My pelts\n" + rows, "# counted by hand\n" + rows):
+        series = read(content)
+        assert_array_equal(series.values, [VALUES])
+        assert not series.labelled
+    state = read("# lynx hare\n4 30\n", names=("hare", "lynx"), need_times=False)
+    assert list(state.coords["site"]) == ["lynx", "hare"]
+    assert list(read("time,k,value\n0,7,1\n0,3,2\n").coords["site"]) == [3, 7]
+
+
 def test_members(read):
     series = read("member,time,a\n1,0,3\n0,0,1\n0,1,2\n1,1,4\n")
     assert_array_equal(series.values, [[[1], [2]], [[3], [4]]])

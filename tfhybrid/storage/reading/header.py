@@ -9,7 +9,9 @@ from dataclasses import dataclass
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.storage.reading import names
-from tfhybrid.storage.reading.cells import Kind, kind
+from tfhybrid.storage.reading.cells import Kind, clean, kind, marks
+from tfhybrid.storage.reading.lines import SPACES, split
+from tfhybrid.storage.reading.options import Request
 
 Row = Sequence[str]
 _UNITS = {"s", "h", "d", "yr", "days", "hours", "years", "seconds", "unit", "units", "utc"}
@@ -107,3 +109,33 @@ def _numbers_the_columns(rows: Sequence[Row], line: int, line_word: str) -> bool
         )
         return True
     return False
+
+
+def is_title(line: str, first: str, separator: str) -> bool:
+    """Whether the text above the first row is a title over a table with no header."""
+    header, row = split(line, separator), split(first, separator)
+    if any(names.is_time(word) for word in re.split(r"[\s,;|]+", line.strip())[:1]):
+        return False
+    if separator == SPACES:
+        return len(header) > len(row) + 1
+    # One name over "0,5" may be a header over a decimal comma.
+    return len(header) == 1 < len(row) and not marks(clean(first))
+
+
+def commented_header(above: list[str], separator: str, width: int, request: Request) -> list[str]:
+    """The names in a comment such as `# time x0 x1`, which is how NumPy writes a header."""
+    known = [*request.names, *filter(None, [request.options.time_column])]
+    for line in reversed(above):
+        text = line.lstrip("#%/! \t")
+        for row in (split(text, separator), text.split(","), text.split()):
+            if len(row) != width or Kind.VALUE is kind(row[0]):
+                continue
+            # A sentence may have as many words as the table has columns.
+            if (
+                names.is_time(row[0])
+                or any(names.matches(name, row) for name in known[:10])
+                or (width > 1 and names.numbered_order(row))
+                or (width > 1 and separator != SPACES and " " not in text.strip())
+            ):
+                return row
+    return []

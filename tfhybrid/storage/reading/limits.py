@@ -20,13 +20,13 @@ SPARSE_VALUES = 50_000_000
 MAX_CELLS_PER_ROW = 100
 
 
-def check_shape(shape: Iterable[int], what: str) -> None:
+def check_shape(shape: Iterable[int], what: str, limit: int = MAX_VALUES) -> None:
     """Refuse an array with too many values."""
     sizes = [int(size) for size in shape]
-    if math.prod(sizes) > MAX_VALUES:
+    if math.prod(sizes) > limit:
         raise InputError(
             f"{what} has {' x '.join(f'{size:,}' for size in sizes)} values, over the limit of "
-            f"{MAX_VALUES:,}. Save a shorter period or fewer sites."
+            f"{limit:,}. Save a shorter period or fewer sites."
         )
 
 

@@ -8,7 +8,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.storage.reading import names
 from tfhybrid.storage.reading.choosing import data_variables, named
 from tfhybrid.storage.reading.gridded import axis_labels
-from tfhybrid.storage.reading.options import ReadOptions
+from tfhybrid.storage.reading.options import ReadOptions, Request
 from tfhybrid.storage.reading.sources import Variables, open_source
 from tfhybrid.storage.reading.table import Table, spell
 from tfhybrid.storage.reading.values import blank_fills
@@ -27,7 +27,7 @@ def read_array(
         order if it has any. A matrix's labels are those of its columns. Where its rows have the
         same labels in another order, they are put in the order of the columns.
     """
-    with open_source(source, options) as content:
+    with open_source(source, Request(options)) as content:
         if isinstance(content, Table):
             values, rows, columns = _from_table(content, options)
         elif isinstance(content, Variables):
@@ -75,6 +75,8 @@ def _from_table(table: Table, options: ReadOptions) -> tuple[np.ndarray, Labels,
         if texts[0] < columns[0] or names.key(table.names[texts[0]]) in labelling:
             codes, labels = table.labels(texts[0])
             rows = tuple(labels[code] for code in codes)
+            if names.key(rows[-1]) in ("total", "totals") and len(rows) == len(columns) + 1 > 2:
+                raise InputError(f"{table.place(len(rows) - 1)} holds totals. Remove it.")
     if options.variable is not None:
         columns = names.find_all(options.variable, table.names, "--variable", by_number=True)
     elif any(names.key(table.names[i]) == "time" for i in columns):

@@ -116,6 +116,7 @@ def numbered_order(labels: Sequence[str]) -> list[int] | None:
 
 def site_labels(labels: Sequence[str]) -> np.ndarray:
     """Labels as an array: integers if all are, so that a table and a netCDF file agree."""
-    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
-        return np.array([int(label) for label in labels])
+    whole = [label.removesuffix(".0") for label in labels]
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in whole):
+        return np.array([int(label) for label in whole])
     return np.array(labels, dtype=str)

@@ -44,7 +44,7 @@ def read_series(
     if isinstance(source, Series):
         return source
     request = Request(options, tuple(prefer), tuple(names), need_times)
-    with open_source(source, options) as content:
+    with open_source(source, request) as content:
         series = finish(_interpret(content, request), options.fill_value)
     return replace(series, source=source_name(source))
 

@@ -68,14 +68,14 @@ def assign_roles(
     if not roles.is_long and (repeats or stamps is None):
         if words and (value or len(numeric) == 1 or (repeats and len(words) == 1)):
             roles.site = words.pop(0)
-        elif value and (ids := [i for i in numeric if keys[i] in names.ROW_NUMBER]):
+        elif value and len(ids := _whole_numbers(table, numeric, value)) == 1:
             roles.site = ids[0]
             numeric.remove(ids[0])
     points = [i for i in numeric if keys[i] in names.POSITION and i not in value]
     placed = roles.is_long or (
         repeats and roles.member is None and _is_scattered(table, points, stamps)
     )
-    if len(value) == 1 and (placed or keys[value[0]] in names.VALUE):
+    if value and (placed or keys[value[0]] in names.VALUE):
         roles.positions = points
     elif placed and not value and len(points) < len(numeric):
         roles.positions = [i for i in points if keys[i] not in model]
@@ -84,8 +84,11 @@ def assign_roles(
         std = next((i for i in numeric if keys[i] in names.STD - model), None)
         if std is not None and numeric == [std] and not chosen:  # It is all there is to read.
             std = None
+    elif std is None and len(numeric) > 1:  # Among sites, sigma and error may be sites too.
+        std = next((i for i in numeric if keys[i] in {"std", "obs_std"} - model), None)
     paired = _paired_stds(table, chosen + numeric)
-    numeric = [i for i in numeric if i != std and i not in paired.values()]
+    errors = {std, *paired.values()}
+    numeric = [i for i in numeric if i not in errors]
     if roles.is_long:
         numeric = [i for i in numeric if keys[i] not in names.ROW_NUMBER]
     roles.values = chosen or (value if roles.is_long and value else numeric)
@@ -97,7 +100,8 @@ def assign_roles(
             "or name one with --variable."
         )
     if roles.is_long and len(roles.values) > 1:
-        _settle_several_values(table, roles, wide_on_request=bool(chosen) and not repeats)
+        wanted = bool(chosen) or all(keys[i] in model for i in roles.values)
+        _settle_several_values(table, roles, wanted=wanted, repeats=repeats or stamps is None)
     if std is not None:
         roles.stds = [std] * len(roles.values)
     elif any(i in paired for i in roles.values):
@@ -107,9 +111,25 @@ def assign_roles(
                 "none. Add one for each, or remove them all."
             )
         roles.stds = [paired[i] for i in roles.values]
+    if value and not chosen and not roles.is_long and len(roles.values) > 1:
+        warnings.warn(
+            f"Each of {names.listing(table.names[i] for i in roles.values)} was read as a site. If "
+            "one names each row's site, give --site-column.",
+            HybridWarning,
+            stacklevel=2,
+        )
     if words and not chosen and not roles.is_long:
         _leave_out(table, words, model)
     return roles
+
+
+def _whole_numbers(table: Table, columns: list[int], value: list[int]) -> list[int]:
+    """The columns of integers that may number the sites beside a column called value."""
+    if names.key(table.names[value[0]]) not in names.VALUE:
+        return []
+    known = names.POSITION | names.STD
+    others = (i for i in columns if i not in value and names.key(table.names[i]) not in known)
+    return [i for i in others if table.columns[i].dtype.kind in "iu"]
 
 
 def _is_measured(table: Table, column: int) -> bool:
@@ -168,17 +188,20 @@ def _paired_stds(table: Table, columns: list[int]) -> dict[int, int]:
     }
 
 
-def _settle_several_values(table: Table, roles: Roles, *, wide_on_request: bool) -> None:
-    """Several columns of values make a wide table if every row is for the same station."""
+def _settle_several_values(table: Table, roles: Roles, *, wanted: bool, repeats: bool) -> None:
+    """Several columns of values beside a site: one station's wide table, or several variables."""
     keys = [i for i in (roles.site, roles.variable, *roles.positions) if i is not None]
-    if wide_on_request or all(len(table.labels(i)[1]) == 1 for i in keys):
+    if all(len(table.labels(i)[1]) == 1 for i in keys):
         roles.site, roles.variable, roles.positions = None, None, []
-        return
-    choices = names.listing(table.names[i] or i + 1 for i in roles.values)
-    raise InputError(
-        f"{table.title(keys[0])} makes it a long table, but the values could be any of {choices}. "
-        "Choose one with --variable, and any error deviations with --std-variable."
-    )
+    elif wanted and not repeats and not roles.positions:
+        roles.site, roles.variable = None, None
+        warnings.warn(f"Left out: {table.title(keys[0])}.", HybridWarning, stacklevel=2)
+    elif not wanted or roles.variable is not None:
+        choices = names.listing(table.names[i] or i + 1 for i in roles.values)
+        raise InputError(
+            f"{table.title(keys[0])} makes it a long table, but the values could be any of "
+            f"{choices}. Choose with --variable, and any error deviations with --std-variable."
+        )
 
 
 def _leave_out(table: Table, words: list[int], model: set[str]) -> None:
@@ -190,4 +213,5 @@ def _leave_out(table: Table, words: list[int], model: set[str]) -> None:
         ):
             table.numbers(i)  # Names the first bad cell.
     titles = ", ".join(table.title(i) for i in words)
-    warnings.warn(f"Left out as text: {titles}.", HybridWarning, stacklevel=2)
+    message = f"Left out as text: {titles}. If a column names each row's site, give --site-column."
+    warnings.warn(message, HybridWarning, stacklevel=2)

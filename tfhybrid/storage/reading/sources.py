@@ -24,7 +24,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.storage.reading.arrays import open_npz, read_npy
 from tfhybrid.storage.reading.limits import MAX_TEXT_BYTES, check_shape
 from tfhybrid.storage.reading.netcdf import open_netcdf
-from tfhybrid.storage.reading.options import ReadOptions
+from tfhybrid.storage.reading.options import ReadOptions, Request
 from tfhybrid.storage.reading.table import Table, table_from_pandas
 from tfhybrid.storage.reading.text import read_text
 from tfhybrid.storage.reading.variables import Variable, variables_from_xarray
@@ -69,12 +69,12 @@ def source_name(source: object) -> str:
 
 
 @contextmanager
-def open_source(source: object, options: ReadOptions) -> Iterator[Content]:
+def open_source(source: object, request: Request) -> Iterator[Content]:
     """The content of a file or an object. Every error raised meanwhile gets the source's name."""
-    name = source_name(source)
+    name, options = source_name(source), request.options
     try:
         if isinstance(source, str | os.PathLike):
-            with _open_file(name, options) as content:
+            with _open_file(name, request) as content:
                 yield _unpack_records(content, options)
         else:
             yield _unpack_records(_from_object(source, options), options)
@@ -120,7 +120,7 @@ def _from_object(source: object, options: ReadOptions) -> Content:
 
 
 @contextmanager
-def _open_file(name: str, options: ReadOptions) -> Iterator[Content]:
+def _open_file(name: str, request: Request) -> Iterator[Content]:
     if re.match(r"(\[.*\])?[A-Za-z][A-Za-z0-9+.-]+://", name):
         raise InputError("only local files are read. Download it first.")
     if not name or "\x00" in name:
@@ -144,12 +144,12 @@ def _open_file(name: str, options: ReadOptions) -> Iterator[Content]:
     elif start.startswith(b"\x93NUMPY"):
         yield read_npy(path)
     elif not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        yield read_text(_text_bytes(path, start, status.st_size), options, name)
+        yield read_text(_text_bytes(path, start, status.st_size), request, name)
     elif _is_npz(path):
         with open_npz(path) as variables:
             yield Variables(variables, named_dims=False)
     else:
-        yield read_workbook(path, options)
+        yield read_workbook(path, request.options)
 
 
 def _is_npz(path: Path) -> bool:

@@ -11,6 +11,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.series import Series
 from tfhybrid.storage.reading import names
 from tfhybrid.storage.reading.limits import check_pivot
+from tfhybrid.storage.reading.long_form import long_sites, melt, ranked
 from tfhybrid.storage.reading.options import Request
 from tfhybrid.storage.reading.roles import Roles, assign_roles
 from tfhybrid.storage.reading.table import Table
@@ -30,9 +31,12 @@ def series_from_table(table: Table, request: Request) -> Series:
     else:
         stamps, taken = find_times(table, request)
     roles = assign_roles(table, taken, stamps, request)
-    values = _stack(table, roles.values, request)
     if stamps is None:
         stamps = _times_by_count(table, roles, request)
+    if roles.is_long and len(roles.values) > 1:
+        stamps = np.tile(stamps, len(roles.values))
+        table, roles = melt(table, roles)
+    values = _stack(table, roles.values, request)
     # Rows with no value need no time or site. One with a time still counts, as a gap.
     empty = np.isnan(values).all(axis=1)
     if (undated := pd.isna(stamps)).any():
@@ -46,13 +50,13 @@ def series_from_table(table: Table, request: Request) -> Series:
     times = order_times(stamps, request)
     members, member_count = np.zeros(len(stamps), dtype=int), 1
     if roles.member is not None:
-        members, member_labels = _ranked(table, roles.member, empty)
+        members, member_labels = ranked(table, roles.member, empty)
         member_count = len(member_labels)
     std = _stack(table, roles.stds, request) if roles.stds else None
     slots = members * len(times.times) + times.index
     rows = np.arange(len(stamps))
     if roles.is_long:
-        sites, labels, positions = _long_sites(table, roles, empty, slots)
+        sites, labels, positions = long_sites(table, roles, empty, slots)
         site_count = int(sites.max()) + 1
         rows = np.flatnonzero((sites >= 0) & (members >= 0))
         slots = slots * site_count + sites
@@ -112,70 +116,6 @@ def _times_by_count(table: Table, roles: Roles, request: Request) -> np.ndarray:
     if groups.size().nunique() > 1:
         raise InputError("it has no times, and some sites have more rows than others. Add times.")
     return stamps[counts]
-
-
-def _ranked(table: Table, column: int, empty: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Each row's rank among the column's names in natural order; -1 for a row that says nothing."""
-    codes, labels = table.labels(column)
-    order = sorted(
-        (i for i, x in enumerate(labels) if x), key=lambda i: names.natural_key(labels[i])
-    )
-    ranks = np.full(len(labels), -1)
-    ranks[order] = np.arange(len(order))
-    _refuse_blanks(table, column, (ranks[codes] < 0) & ~empty)
-    return ranks[codes], [labels[i] for i in order]
-
-
-def _merge_cases(
-    ranks: np.ndarray, labels: list[str], slots: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
-    """Make "Hare" and "hare" one site, unless some time has both, as it may have X and x."""
-    merged, distinct = pd.factorize(np.array([label.casefold() for label in labels], dtype=object))
-    if len(distinct) == len(labels):
-        return ranks, labels
-    fewer = np.where(ranks < 0, -1, merged[ranks])
-    start = slots * (len(labels) + 1)
-    if len(np.unique(start + fewer)) < len(np.unique(start + ranks)):
-        return ranks, labels
-    return fewer, [labels[i] for i in np.unique(merged, return_index=True)[1]]
-
-
-def _refuse_blanks(table: Table, column: int, blank: np.ndarray) -> None:
-    if blank.any():
-        place = table.place(int(np.argmax(blank)))
-        raise InputError(f"{place} has a value but nothing in {table.title(column)}. Fill it in.")
-
-
-def _long_sites(
-    table: Table, roles: Roles, empty: np.ndarray, slots: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, np.ndarray]]:
-    """Each row's site (-1 for none), the sites' labels and their positions.
-
-    A site is one combination of name, variable and position, so a moving sensor is many sites.
-    """
-    keys, texts = {}, {}
-    for role, column in (("site", roles.site), ("variable", roles.variable)):
-        if column is not None:
-            ranks, texts[role] = _merge_cases(*_ranked(table, column, empty), slots)
-            keys[role] = np.where(ranks < 0, np.nan, ranks)
-    for column in roles.positions:
-        position = keys[names.key(table.names[column])] = table.numbers(column)
-        _refuse_blanks(table, column, ~np.isfinite(position) & ~empty)
-    groups = pd.DataFrame(keys).groupby(list(keys), sort=True)
-    sites = groups.ngroup().fillna(-1).to_numpy(dtype=np.int64)
-    distinct, first = np.unique(sites, return_index=True)
-    found = {name: data[first[distinct >= 0]] for name, data in keys.items()}
-    spelled = {role: [texts[role][int(i)] for i in found.pop(role)] for role in texts}
-    if found and "variable" in spelled:
-        found["variable"] = names.site_labels(spelled["variable"])
-    labels = spelled.get("site") or (None if found else spelled["variable"])
-    if labels and len(set(labels)) < len(labels) and "variable" in spelled:
-        labels = [f"{v}_{s}" for v, s in zip(spelled["variable"], labels, strict=True)]
-    elif not found and len(spelled) == 2 and len(texts["site"]) == 1 < len(texts["variable"]):
-        labels = spelled["variable"]
-    if labels is None or len(set(labels)) < len(labels):
-        return sites, None, found
-    return sites, names.site_labels(labels), found
 
 
 def _order_numbers(series: Series) -> Series:

@@ -12,20 +12,24 @@ import pandas as pd
 from tfhybrid.errors import InputError
 from tfhybrid.storage.reading import cells, names
 from tfhybrid.storage.reading.decoding import decode_lines
-from tfhybrid.storage.reading.header import filled_width, find_start
+from tfhybrid.storage.reading.header import commented_header, filled_width, find_start, is_title
 from tfhybrid.storage.reading.limits import MAX_COLUMNS, check_shape
 from tfhybrid.storage.reading.lines import SPACES, content_lines, count_cells, find_separator, split
-from tfhybrid.storage.reading.options import ReadOptions
+from tfhybrid.storage.reading.options import ReadOptions, Request
 from tfhybrid.storage.reading.table import Table, column_of
 
 _SAMPLE_LINES = 300
 # pandas takes these as missing at full speed. `Table.numbers` knows the rarer spellings.
 _MISSING = sorted({form(word) for word in cells.MISSING for form in (str, str.upper)} | {"NaN"})
+# Before 3.1, pandas lost the last digit unless asked not to.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\d+[-/.]\d+) +(\d+:\d\d\S*)")
 
 
-def read_text(data: bytes, options: ReadOptions, source: str) -> Table:
+def read_text(data: bytes, request: Request, source: str) -> Table:
     """Cut a text file into named columns."""
+    options = request.options
     everything = decode_lines(data, options.encoding, source)
     declared = re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', everything[0], re.IGNORECASE)
     if declared:  # Excel's way to state the separator.
@@ -39,55 +43,58 @@ def read_text(data: bytes, options: ReadOptions, source: str) -> Table:
     sample = [split(line, separator) for line in lines[:_SAMPLE_LINES]]
     start = find_start(sample, numbers, "line")
     body, body_numbers = lines[start.body :], numbers[start.body :]
-    if start.header is None:
-        header = _commented_header(everything[: numbers[0] - 1], separator, len(sample[0]), options)
+    if not body:
+        raise InputError("no row of values follows the header.")
+    first = split(body[0], separator)
+    if start.header is None or is_title(lines[start.header], body[0], separator):
+        reference = body_numbers[0]
+        header = commented_header(everything[: reference - 1], separator, len(first), request)
     else:
-        header = sample[start.header]
-        if (repeat := lines[start.header]) in body:  # Files joined end to end.
+        header, reference = sample[start.header], numbers[start.header]
+        if (repeat := lines[start.header]) in body and repeat != body[
+            0
+        ]:  # Files joined end to end.
             body_numbers = [n for n, line in zip(body_numbers, body, strict=True) if line != repeat]
             body = [line for line in body if line != repeat]
-    first = sample[start.body]
     if separator == SPACES and len(header) != len(first) and _DATE_THEN_CLOCK.search(body[0]):
         body = [_DATE_THEN_CLOCK.sub(r'"\1 \2"', line) for line in body]
         first = split(body[0], separator)
     if header and len(header) == filled_width(first) - 1 and body[0].startswith('"1"'):
         header = ["", *header]  # R writes no name above its row names.
-    width = filled_width(header) or len(first)
-    if header and len(header) == len(first):
-        width = len(header)
+    width = len(first) if len(header) in (0, len(first)) else filled_width(header)
     if width > MAX_COLUMNS:
         raise InputError(
             f"it has {width:,} columns, over the limit of {MAX_COLUMNS:,}. Use netCDF."
         )
+    if options.interval is not None:
+        body, body_numbers = _keep_gaps(everything, body, body_numbers, reference, separator, width)
     check_shape((len(body), width), "the table")
-    reference = numbers[start.body if start.header is None else start.header]
     _check_widths(body, body_numbers, separator, width, reference)
 
-    titles = [names.tidy(cell) for cell in header[:width]] or [""] * width
-    shown = (cell for row in sample[start.body :] for cell in row[:200])
-    seen = cells.evident_mark(shown)
+    titles = [re.sub(r"^'(.*)'$", r"\1", names.tidy(cell)) for cell in header[:width]]
+    titles = titles or [""] * width
+    seen = cells.evident_mark(cell for row in sample[start.body :] for cell in row[:200])
     columns = _parse(body, separator, titles, options, seen)
     return Table(titles, columns, np.array(body_numbers), "line", options.decimal, seen)
 
 
-def _commented_header(
-    above: list[str], separator: str, width: int, options: ReadOptions
-) -> list[str]:
-    """The names in a comment such as `# time x0 x1`, which is how NumPy writes a header."""
-    for line in reversed(above):
-        text = line.lstrip("#%/! \t")
-        for row in (split(text, separator), text.split(","), text.split()):
-            if len(row) != width or cells.Kind.VALUE is cells.kind(row[0]):
-                continue
-            # A sentence may have as many words as the table has columns.
-            if (
-                names.is_time(row[0])
-                or (options.time_column and names.matches(options.time_column, row))
-                or (width > 1 and names.numbered_order(row))
-                or (width > 1 and separator != SPACES and " " not in text.strip())
-            ):
-                return row
-    return []
+def _keep_gaps(
+    everything: list[str], body: list[str], numbers: list[int], top: int, separator: str, width: int
+) -> tuple[list[str], list[int]]:
+    """Put back rows of empty cells. Where rows are counted for times, each takes up a time."""
+    rows = dict(zip(numbers, body, strict=True))
+    for number in range(top + 1, numbers[-1]):
+        line = everything[number - 1]
+        if number in rows or line.strip(f'"{separator} '):
+            continue
+        if '"' in line or (separator != SPACES and separator in line):
+            rows[number] = separator.join(["NaN"] * width)
+        elif width == 1 and number > numbers[0]:
+            raise InputError(
+                f"line {number} is blank, and with --interval every row takes up a time. Write "
+                "NaN there if a value is missing, or remove the line."
+            )
+    return [rows[number] for number in sorted(rows)], sorted(rows)
 
 
 def _check_widths(
@@ -104,7 +111,7 @@ def _check_widths(
         if count < width:
             advice = "Give every column a cell, with NaN for a missing value"
         elif separator == ",":
-            advice = "If commas are decimal marks, separate the cells by ; and give --decimal ,"
+            advice = "If commas are decimal marks, separate the cells by ; and give --decimal ','"
         else:
             advice = "Give every column a name and one cell"
         raise InputError(
@@ -141,7 +148,7 @@ def _parse(
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                float_precision="round_trip",
+                **_EXACT,
             )
     except (ValueError, OverflowError) as error:
         raise InputError(f"its cells cannot be told apart ({error}). Check its quotes.") from None

@@ -41,7 +41,9 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[i
             choices = names.listing(table.names[i] for i in likely)
             raise InputError(f"the times could be any of {choices}. Choose with --time-column.")
         column = likely[0]
-        if table.names[column] == "T" and (column > 0 or options.interval is not None):
+        if table.names[column] == "T" and (
+            column > 0 or options.interval is not None or not request.need_times
+        ):
             return None, set()
     elif dated := [i for i in range(len(table.names)) if table.is_dates(i)]:
         column = dated[0]
@@ -97,7 +99,11 @@ def _first_column_is_time(table: Table, request: Request) -> bool:
     if table.has_header:
         name = table.names[0]
         if not name or names.key(name) in names.ROW_NUMBER:  # An index: times, or row numbers.
-            return not (first[0] in (0, 1) and (steps == 1).all()) and not np.isnan(first).any()
+            if np.isnan(first).any() or (first[0] in (0, 1) and (steps == 1).all()):
+                return False
+            if (first == np.floor(first)).all():
+                _warn("The times were taken from the index, which may only number the rows.")
+            return True
         known = names.key(name) in names.SITE | names.MEMBER | names.POSITION
         if known or names.matches(name, request.names) or names.numbered_order(table.names):
             return False

@@ -99,8 +99,8 @@ def _refuse_unstated_fill(series: Series) -> None:
 
     def bound(extreme: np.ufunc) -> np.ndarray:
         # A site with nothing else is compared with all the others.
-        own = extreme.reduce(rest, axis=(0, 1))
-        return np.where(np.isnan(own), extreme.reduce(own, axis=None), own)
+        own = np.asarray(extreme.reduce(rest, axis=(0, 1)))
+        return np.where(np.isnan(own), float(extreme.reduce(own, axis=None)), own)
 
     low, high = bound(np.fmin), bound(np.fmax)
     for fill in present:

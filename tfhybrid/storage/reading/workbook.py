@@ -15,7 +15,7 @@ import pandas as pd
 from tfhybrid.errors import InputError
 from tfhybrid.storage.reading import cells, names
 from tfhybrid.storage.reading.header import find_start
-from tfhybrid.storage.reading.limits import MAX_WORKBOOK_CELLS, check_workbook
+from tfhybrid.storage.reading.limits import MAX_WORKBOOK_CELLS, check_shape, check_workbook
 from tfhybrid.storage.reading.lines import COMMENT
 from tfhybrid.storage.reading.options import ReadOptions
 from tfhybrid.storage.reading.table import Table, column_of, spell
@@ -120,11 +120,17 @@ def _to_table(rows: dict[int, list[Any]], options: ReadOptions) -> Table:
     sample = [["" if cell is None else spell(cell) for cell in row] for row in grid[:_SAMPLE_ROWS]]
     start = find_start(sample, numbers, "row")
     titles = [""] * len(grid[0]) if start.header is None else sample[start.header]
-    body = grid[start.body :]
+    body, lines = grid[start.body :], numbers[start.body :]
+    if options.interval is not None:  # Rows are counted for times, so an empty one is a gap.
+        filled = dict(zip(lines, body, strict=True))
+        lines = [n for n in range(lines[0], lines[-1] + 1) if n in filled or n not in rows]
+        check_shape((len(lines), len(titles)), "the sheet", MAX_WORKBOOK_CELLS)
+        body = [filled.get(number) or [None] * len(titles) for number in lines]
     columns = [_column(column) for column in zip(*body, strict=True)]
     typed = (cell for row in body[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
-    lines = np.array(numbers[start.body :])
-    return Table(titles, columns, lines, "row", options.decimal, cells.evident_mark(typed))
+    return Table(
+        titles, columns, np.array(lines), "row", options.decimal, cells.evident_mark(typed)
+    )
 
 
 def _column(column: tuple[Any, ...]) -> np.ndarray:
