@@ -41,4 +41,6 @@ def _declared_input(network: keras.Model) -> tuple[Any, ...] | None:
     try:
         return tuple(network.input_shape[1:])
     except (AttributeError, ValueError):
-        return None
+        # While Keras opens a file it puts off building a Sequential, which has only its Input.
+        first = network._layers[0] if network._layers else None
+        return tuple(first.batch_shape[1:]) if isinstance(first, keras.layers.InputLayer) else None
