@@ -9,9 +9,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.kuramoto_sivashinsky import kuramoto_sivashinsky
 from tfhybrid.dynamics.lorenz import lorenz63, lorenz96, two_scale_lorenz
 from tfhybrid.dynamics.lotka_volterra import lotka_volterra
 from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.quasi_geostrophic import quasi_geostrophic
 from tfhybrid.errors import InputError, blame_user_code
 
 
@@ -29,6 +31,8 @@ BUILT_IN: dict[str, Callable[..., Physics]] = {
     "two-scale-lorenz": two_scale_lorenz,
     "lorenz63": lorenz63,
     "lotka-volterra": lotka_volterra,
+    "kuramoto-sivashinsky": kuramoto_sivashinsky,
+    "quasi-geostrophic": quasi_geostrophic,
     "none": no_physics,
 }
 

@@ -35,6 +35,7 @@ class Physics:
         scheme: "euler", "midpoint", "rk4", or "etdrk4", which needs `stiff_rates`.
         stiff_rates: The growth rate of each Fourier mode under the stiff linear terms, laid out
             as by `numpy.fft.fftn` over the grid axes. `tendency` includes those terms too.
+            If the rates depend on the parameters, a function from their dictionary to the rates.
         initial: A state to start a simulation from, or a function from a NumPy generator to one.
         spin_up: The time that a simulation takes to forget `initial`.
         resolved: If files hold only the first sites of the state, how many.
@@ -52,7 +53,7 @@ class Physics:
     periodic: tuple[bool, ...] = ()
     grid: Mapping[str, np.ndarray] = field(default_factory=dict)
     scheme: str = "rk4"
-    stiff_rates: np.ndarray | None = None
+    stiff_rates: np.ndarray | Callable[[Mapping[str, float]], np.ndarray] | None = None
     initial: Any = None
     spin_up: float = 0.0
     resolved: int | None = None
@@ -83,6 +84,8 @@ class Physics:
             raise InputError(f"There is no scheme {self.scheme!r}. Use euler, midpoint or rk4.")
         if self.scheme == "etdrk4" and self.stiff_rates is None:
             raise InputError(f"etdrk4 needs `stiff_rates`, which {self.name} lacks. Use rk4.")
+        if self.scheme == "etdrk4" and not all(self.periodic):
+            raise InputError(f"etdrk4 needs a periodic grid, and {self.name}'s is not. Use rk4.")
         if self.shape is None:
             return
         if self.variables and len(self.variables) != self.shape[0]:
@@ -154,7 +157,10 @@ class Physics:
         from tfhybrid.dynamics.exponential import ExponentialRungeKutta
 
         assert self.stiff_rates is not None
-        return ExponentialRungeKutta(self.stiff_rates, self.state_shape, len(self.periodic))
+        with blame_user_code(self.name):
+            given = self.stiff_rates
+            rates = given(self.parameters) if callable(given) else given
+        return ExponentialRungeKutta(rates, self.state_shape, len(self.periodic))
 
     def rate(self, state: Tensor, time: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """The tendency of flat states [..., size], with `parameters` overriding the model's own."""
