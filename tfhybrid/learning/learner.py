@@ -141,5 +141,7 @@ def _shuffled_batches(errors: PairErrors, epochs: range, size: int, seed: int) -
         chosen = tf.nest.map_structure(lambda part: tf.gather(part, rows), everything)
         return tf.data.Dataset.from_tensor_slices((chosen, (slots < count).astype(float)))
 
-    numbers = tf.data.Dataset.range(epochs.start, epochs.stop)
+    options = tf.data.Options()
+    options.autotune.enabled = False  # Its thread has nothing to tune, and is slow to stop.
+    numbers = tf.data.Dataset.range(epochs.start, epochs.stop).with_options(options)
     return numbers.flat_map(tf.autograph.experimental.do_not_convert(one_epoch)), batches
