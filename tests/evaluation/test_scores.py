@@ -55,7 +55,7 @@ def test_skill_against_a_reference_with_holes():
     np.testing.assert_allclose(skill.leads, [0, 0.2, 0.4])
     np.testing.assert_allclose(skill.mean[1:], [errors.mean(), np.nan])
     assert skill.spread[1] == pytest.approx(errors.std(ddof=1))
-    assert list(skill.count) == [40, 30, 0]
+    assert list(skill.forecasts) == [40, 30, 0]
     assert forecast_skill(MODEL, STARTS, known, every=2, weights=[1e200]).mean[1] == np.inf
 
 

@@ -79,7 +79,7 @@ def free_run(
     growth, visits = np.zeros((2, min(BLOCKS, samples - skipped)))
     direction = np.random.default_rng(seed).normal(size=state.size)
     direction /= np.linalg.norm(direction)
-    advance = _twin_run(model, np.linalg.norm(state) or scale)
+    advance = _twin_run(model, float(np.linalg.norm(state) or scale))
 
     for first in range(0, samples, SAMPLES_PER_CALL):
         count = min(SAMPLES_PER_CALL, samples - first)

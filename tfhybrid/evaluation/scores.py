@@ -37,14 +37,14 @@ class Skill(NamedTuple):
         leads: The lead times.
         mean, spread: The mean and the standard deviation of the RMSE over the forecasts.
         error: The standard error of `mean`.
-        count: The forecasts that had a reference.
+        forecasts: How many had a reference.
     """
 
     leads: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
     error: np.ndarray
-    count: np.ndarray
+    forecasts: np.ndarray
 
 
 def rmse(states: Any, reference: Any) -> np.ndarray:

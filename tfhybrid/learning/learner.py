@@ -33,6 +33,8 @@ _learners: weakref.WeakKeyDictionary[Compiled, dict[Any, Learner]] = weakref.Wea
 class Learner(keras.Model):
     """A hybrid model with its loss and Adam."""
 
+    steps_per_execution: int
+
     def __init__(self, model: Hybrid, errors: PairErrors) -> None:
         super().__init__(dtype="float64")
         self.vector = self.add_weight(shape=model.weight_vector().shape, initializer="zeros")
