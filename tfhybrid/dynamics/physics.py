@@ -184,6 +184,8 @@ class Physics:
                 f"{state.dtype.name} states of shape {shaped.shape}. The two must match: index "
                 "with x[..., i] and join with tf.stack([...], axis=-1)."
             )
+        if rate.shape != shaped.shape:  # tf.numpy_function loses the shape.
+            rate = tf.ensure_shape(rate, shaped.shape)
         return reshape_tail(rate, len(self.state_shape), (self.size,))
 
     def __call__(self, state: Any, time: Any = 0.0) -> Tensor:
