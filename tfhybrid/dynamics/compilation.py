@@ -23,7 +23,7 @@ class Compiled:
         self.uses_xla = True
         self._traced = self._trace()
 
-    def _trace(self) -> Callable[..., Any]:
+    def _trace(self) -> Any:
         def compiled(*arguments: Any) -> Any:
             return self._function(*arguments)
 
@@ -32,26 +32,50 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         """The function's results, as NumPy arrays."""
         tensors = tf.nest.map_structure(_as_tensor, arguments)
-        while True:
+        try:
+            return self._run(tensors)
+        except tf.errors.OpError as error:
+            if not self.uses_xla:
+                raise
+            failure = error
+        if compile_cache.repair(failure.message):
+            self._traced = self._trace()
             try:
-                return tf.nest.map_structure(lambda t: t.numpy(), self._traced(*tensors))
+                return self._run(tensors)
             except tf.errors.OpError as error:
-                if not self.uses_xla or isinstance(error, tf.errors.ResourceExhaustedError):
-                    if not compile_cache.repair(error.message):
-                        raise
-                elif not compile_cache.repair(error.message):
-                    self._give_up_xla(error.message)
-                self._traced = self._trace()
+                failure = error
+        out_of_memory = isinstance(failure, tf.errors.ResourceExhaustedError)
+        if out_of_memory and not compile_cache.caused(failure.message):
+            raise failure
+        return self._run_without_xla(tensors, failure.message)
 
-    def _give_up_xla(self, message: str) -> None:
-        self.uses_xla = False
-        operation = re.search(r"No registered '(\w+)' OpKernel", message)
-        cause = f"it has no kernel for {operation[1]}" if operation else message.strip()[:200]
+    def _run(self, tensors: Any) -> Any:
+        traces = self._traced.experimental_get_tracing_count()
+        results = tf.nest.map_structure(lambda t: t.numpy(), self._traced(*tensors))
+        if self._traced.experimental_get_tracing_count() > traces:
+            compile_cache.publish()
+        return results
+
+    def _run_without_xla(self, tensors: Any, message: str) -> Any:
+        """XLA is to blame only if the function works without it."""
+        with_xla, self.uses_xla = self._traced, False
+        self._traced = self._trace()
+        try:
+            results = self._run(tensors)
+        except BaseException:
+            self._traced, self.uses_xla = with_xla, True
+            raise
+        cause = message.strip()[:200]
+        if operation := re.search(r"No registered '(\w+)' OpKernel", message):
+            cause = f"it has no kernel for {operation[1]}"
+        elif compile_cache.caused(message):
+            cause = "its cache cannot be used; set TFHYBRID_CACHE=off and check TF_XLA_FLAGS"
         warnings.warn(
             f"XLA cannot compile this model ({cause}). It runs without, many times slower.",
             HybridWarning,
             stacklevel=2,
         )
+        return results
 
 
 def _as_tensor(value: Any) -> Any:
