@@ -19,9 +19,9 @@ def _tendency(
     spacing: float,
     psi: Tensor,
     shear: float = 1.0,
-    beta: float = 0.2,
+    beta: float = 0.15,
     bottom_drag: float = 0.3,
-    thermal_damping: float = 0.0,
+    thermal_damping: float = 0.04,
     viscosity: float = 0.0,
     hyper_viscosity: float = 0.0,
     topography: float = 0.0,
@@ -102,7 +102,7 @@ def quasi_geostrophic(sites: int = 32, length: float = 32.0) -> Physics:
 
     The state is ψ, not q: it is smooth, so that sparse points observe it well, and drag, damping
     and shear change its tendency within about a deformation radius, which a small stencil reaches.
-    Second-order differences allow a step about three times that of spectral derivatives.
+    Second-order differences cap the advective frequency at 1/π of the spectral one: a long step.
     """
     if sites < 4 or not 0 < length < math.inf:
         raise InputError(
@@ -118,7 +118,8 @@ def quasi_geostrophic(sites: int = 32, length: float = 32.0) -> Physics:
     points = spacing * np.arange(sites)
     return Physics(
         functools.partial(_tendency, spacing),
-        dt=0.5 * min(spacing, 1.0),
+        # Finer grids resolve faster winds, so at first the step falls faster than the spacing.
+        dt=min(0.5, 0.5 * spacing * max(spacing, 0.5)),
         shape=(2, sites, sites),
         variables=("upper", "lower"),
         parameters={"hyper_viscosity": 0.04 * spacing**3},
