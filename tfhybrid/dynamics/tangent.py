@@ -24,7 +24,7 @@ Derivative = Callable[[Field, Tensor, Tensor, Tensor], Tensor]
 
 def push_forward(function: Callable[..., Tensor], inputs: Any, directions: Any) -> Tensor:
     """The Jacobian-vector product of `function(*inputs)`, as the transpose of its pull-back."""
-    zero = tf.zeros_like(function(*inputs))
+    zero = tf.nest.map_structure(tf.zeros_like, function(*inputs))
     return pull_back(lambda weight: pull_back(function, inputs, weight), (zero,), directions)[0]
 
 

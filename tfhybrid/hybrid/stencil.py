@@ -20,7 +20,7 @@ from tfhybrid.hybrid.stateless import is_plain_convolution
 
 @dataclass(frozen=True)
 class Stencil:
-    """The network's layout. Its coefficients are (W, b, v, d), or (W v, b·v + d) if it is linear."""
+    """The layout. The coefficients are (W, b, v, d), or (W v, b·v + d) if it is linear."""
 
     width: int
     filters: int

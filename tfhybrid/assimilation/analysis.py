@@ -1,0 +1,188 @@
+"""The analysis of one window, and the loop over many, as one graph."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from tfhybrid.assimilation.algebra import all_finite, dot, largest, times, transpose_times
+from tfhybrid.assimilation.cost import Cost
+from tfhybrid.assimilation.minimisers import MINIMISERS
+from tfhybrid.assimilation.objective import Minimum, Objective
+from tfhybrid.assimilation.observations import Window
+from tfhybrid.assimilation.operators import Operator
+from tfhybrid.assimilation.priors import Belief, Prior, Record
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.trajectory import pull_back, put, repeat
+from tfhybrid.hybrid.equations import Equations
+
+
+class Status(enum.IntEnum):
+    """How a window's minimisation ended."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    STALLED = 2
+    DIVERGED = 3
+
+
+class Limits(NamedTuple):
+    """When to stop minimising, and past how many deviations a value is an outlier (0: never)."""
+
+    tolerance: Any = 1e-3
+    iterations: Any = 200
+    outlier: Any = 0.0
+
+
+STATES = ("background", "analysis", "analysis_end")
+SCALARS = (
+    *("status", "iterations", "evaluations", "cost", "background_cost"),
+    *("observed", "rejected", "innovation_mean", "innovation_rms", "residual_rms", "noise_ratio"),
+)
+
+
+@dataclass(frozen=True)
+class Analyser:
+    """Everything that shapes the graph."""
+
+    equations: Equations
+    prior: Prior
+    operator: Operator
+    minimiser: str
+    capacity: int
+    limits: Limits
+    screens: bool
+
+    def many(self, belief: Belief, windows: Window, count: Tensor) -> Any:
+        """Analyse up to `count` windows, and stop after one that is lost or diverges.
+
+        Returns:
+            The number analysed, whether the last went wrong, the beliefs before and after the
+            last, and the records.
+        """
+        shapes = dict.fromkeys(SCALARS, ()) | dict.fromkeys(STATES, belief.state.shape)
+        shapes |= self.prior.record_shapes(belief)  # type: ignore[arg-type]
+        rows = windows.values.shape[0]
+        records = {name: tf.zeros([rows, *shape], tf.float64) for name, shape in shapes.items()}
+
+        def next_window(done: Tensor, _: Tensor, __: Belief, before: Belief, records: Record) -> Any:
+            window = tf.nest.map_structure(lambda batch: tf.gather(batch, done), windows)
+            after, record = self.one(before, window)
+            trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(before, record)
+            records = {name: put(rows, done, record[name]) for name, rows in records.items()}
+            after = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, before)
+            return done + 1, trouble, before, after, records
+
+        first = (tf.constant(0), tf.constant(False), belief, belief, records)
+        return tf.while_loop(lambda done, trouble, *_: (done < count) & ~trouble, next_window, first)
+
+    def one(self, belief: Belief, window: Window) -> tuple[Belief, Record]:
+        """The next window's belief, and this window's record."""
+
+        def unpack(control: Tensor) -> tuple[Tensor, Tensor]:
+            return self.prior.unpack(belief, window, control)
+
+        cost = Cost(self.equations, self.operator, window, self.capacity, unpack)
+        zero = tf.zeros([self.prior.control_size(belief)], tf.float64)
+        innovations, offered = -cost.misfits(cost.states(zero, cost.inner_legs)), _count(cost)
+        if self.screens:
+            outliers = _outliers(innovations, offered, self.limits.outlier)
+            cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
+        minimum = self._minimise(belief, cost, zero)
+        states = cost.states(minimum.point, window.legs)
+        residuals, observed = -cost.misfits(states[:-1]), _count(cost)
+
+        def mean(values: Tensor) -> Tensor:
+            return tf.reduce_sum(values) / observed
+
+        record = {
+            "background": belief.state,
+            "analysis": states[0],
+            "analysis_end": states[-2],
+            "iterations": tf.cast(minimum.iterations, tf.float64),
+            "evaluations": tf.cast(minimum.evaluations, tf.float64),
+            "cost": minimum.value,
+            "background_cost": dot(minimum.point, minimum.point) / 2,
+            "observed": observed,
+            "rejected": offered - observed,
+            "innovation_mean": mean(innovations),
+            "innovation_rms": tf.sqrt(mean(innovations**2)),
+            "residual_rms": tf.sqrt(mean(residuals**2)),
+            # Desroziers et al. (2005): this is the true error variance over the stated one.
+            "noise_ratio": mean(innovations * residuals),
+        }
+        errors, more = self.prior.update(belief, cost, minimum.point, record)
+        after = Belief(tf.gather(states, window.handover), unpack(minimum.point)[1], errors)
+        sound = all_finite(minimum.value, minimum.gradient, states, *tf.nest.flatten(after))
+        return after, record | more | {"status": self._status(minimum, sound)}
+
+    def _status(self, minimum: Minimum, sound: Tensor) -> Tensor:
+        tired = minimum.iterations >= self.limits.iterations
+        status = tf.where(tired, int(Status.ITERATION_LIMIT), int(Status.STALLED))
+        converged = largest(minimum.gradient) <= self.limits.tolerance * (1 + 1e-9)
+        status = tf.where(converged, int(Status.CONVERGED), status)
+        return tf.cast(tf.where(sound, status, int(Status.DIVERGED)), tf.float64)
+
+    def _minimise(self, belief: Belief, whole: Cost, zero: Tensor) -> Minimum:
+        """Quasi-statically: each longer window starts from the minimum of the one before."""
+        full = whole.window.values.shape[0]
+
+        def lengthen(length: Tensor, _: Tensor, so_far: Minimum) -> Any:
+            found = self._improve(belief, whole.shortened(length), so_far.point)
+            found = found._replace(
+                iterations=so_far.iterations + found.iterations,
+                evaluations=so_far.evaluations + found.evaluations,
+            )
+            found = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), found, so_far)
+            return tf.minimum(length + 1 + length // 8, full), length < full, found
+
+        nothing = Minimum(zero, zero[0], zero, tf.constant(0), tf.constant(0))
+        first = (whole.window.shortest, tf.constant(True), nothing)
+        return tf.while_loop(lambda _, more, __: more, lengthen, first)[2]
+
+    def _improve(self, belief: Belief, cost: Cost, start: Tensor) -> Minimum:
+        """Minimise in w, where the control is start + Tᵀ w for the prior's preconditioner T."""
+        matrix = self.prior.preconditioner(belief, cost, start)
+
+        def to_control(step: Tensor) -> Tensor:
+            return step if matrix is None else transpose_times(matrix, step)
+
+        def to_step(gradient: Tensor) -> Tensor:
+            return gradient if matrix is None else times(matrix, gradient)
+
+        def value_and_gradient(step: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = cost.value_and_gradient(start + to_control(step))
+            return value, to_step(gradient)
+
+        def curvature(step: Tensor) -> Any:
+            control = start + to_control(step)
+            tangent, (_, adjoint) = cost.tangent(control), cost.linearise(control)
+
+            def product(direction: Tensor) -> Tensor:
+                move = to_control(direction)
+                return to_step(move + pull_back(cost.start, (control,), adjoint(tangent(move)))[0])
+
+            return product
+
+        objective = Objective(start.shape[0], value_and_gradient, curvature)
+        found = MINIMISERS[self.minimiser](objective, self.limits.tolerance, self.limits.iterations)
+        return found._replace(point=start + to_control(found.point))
+
+
+def _count(cost: Cost) -> Tensor:
+    return tf.reduce_sum(tf.cast(cost.window.inverse_std > 0, tf.float64))
+
+
+def _outliers(innovations: Tensor, count: Tensor, threshold: Tensor) -> Tensor:
+    """The scaled innovations that are `threshold` times larger than is usual in this window.
+
+    What is usual comes from a mean that clips the largest. So a poor background, which makes all
+    the innovations large, does not get good observations rejected.
+    """
+
+    def refine(_: Tensor, variance: Tensor) -> Tensor:
+        clipped = tf.minimum(innovations**2, 6.25 * variance)
+        return tf.maximum(tf.reduce_sum(clipped) / tf.maximum(count, 1.0), 1.0)
+
+    return innovations**2 > threshold**2 * repeat(20, refine, tf.ones_like(count))

@@ -1,0 +1,111 @@
+"""The 4D-Var cost of one window, in the control variable.
+
+    J(v) = ½ |v|² + ½ |r(v)|²,    r_l = R^-½ (H(M_l(x, p)) - y_l),    (x, p) = background + S v
+
+with B = S Sᵀ. Which of the state x and the weights p can move is up to the prior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from tfhybrid.assimilation.algebra import dot
+from tfhybrid.assimilation.observations import Window
+from tfhybrid.assimilation.operators import Operator
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.tangent import jacobians, perturbations, push_forward, sensitivities
+from tfhybrid.dynamics.trajectory import Legs, integrate, integrate_with_adjoint, pull_back
+from tfhybrid.hybrid.equations import Equations
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`unpack` maps the control to (state, weights); `capacity` bounds a window's steps."""
+
+    equations: Equations
+    operator: Operator
+    window: Window
+    capacity: int
+    unpack: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+    @property
+    def inner_legs(self) -> Legs:
+        """The legs between the window's own times."""
+        return Legs(*(part[:-1] for part in self.window.legs))
+
+    def shortened(self, length: Tensor) -> Cost:
+        """The cost of the window's first `length` times."""
+        window = self.window
+        rows = tf.range(window.values.shape[0])
+        legs = window.legs._replace(counts=tf.where(rows < length - 1, window.legs.counts, 0))
+        return replace(self, window=window._replace(legs=legs)).without((rows >= length)[:, None])
+
+    def without(self, unwanted: Tensor) -> Cost:
+        """The cost with some values [L, m] set aside."""
+        inverse_std = tf.where(unwanted, tf.zeros([], tf.float64), self.window.inverse_std)
+        return replace(self, window=self.window._replace(inverse_std=inverse_std))
+
+    def misfits(self, states: Tensor) -> Tensor:
+        """r [L, m], from the states [L, n]."""
+        window = self.window
+        scaled = (self.operator(states) - window.values) * window.inverse_std
+        scaled = tf.where(window.inverse_std > 0, scaled, tf.zeros_like(scaled))
+        if window.decorrelation.shape[-1] == 0:
+            return scaled
+        return tf.reduce_sum(window.decorrelation * scaled[:, None, :], -1)
+
+    def start(self, control: Tensor) -> tuple[Tensor, Tensor]:
+        """The state and the coefficients that a control stands for."""
+        state, weights = self.unpack(control)
+        return state, self.equations.prepare(weights)
+
+    def states(self, control: Tensor, legs: Legs) -> Tensor:
+        """The trajectory from a control."""
+        return integrate(self.equations.flow(), *self.start(control), legs)
+
+    def linearise(self, control: Tensor) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+        """r, and the function that pulls a vector like r back to (state, coefficients)."""
+        flow, legs = self.equations.flow(), self.inner_legs
+        states, adjoint = integrate_with_adjoint(flow, *self.start(control), legs, self.capacity)
+        return self.misfits(states), lambda r: adjoint(pull_back(self.misfits, (states,), r)[0])
+
+    def value_and_gradient(self, control: Tensor) -> tuple[Tensor, Tensor]:
+        """J and its gradient."""
+        misfits, adjoint = self.linearise(control)
+        (gradient,) = pull_back(self.start, (control,), adjoint(misfits))
+        return (dot(control, control) + dot(misfits, misfits)) / 2, control + gradient
+
+    def tangent(self, control: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function from a change in the control to the change in r."""
+        start, legs = self.start(control), self.inner_legs
+        states = self.states(control, legs)
+
+        def apply(direction: Tensor) -> Tensor:
+            moves = push_forward(self.start, (control,), (direction,))
+            changes = perturbations(self.equations.flow(), *start, legs, moves)
+            return push_forward(self.misfits, (states,), (changes,))
+
+        return apply
+
+    def dense_tangent(self, control: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
+        """The derivatives in z = (state, weights): of the states [legs + 1, z, n], and of r [z, L m]."""
+        state, weights = self.unpack(control)
+        states, moves = sensitivities(self.equations.flow(), *self.start(control), legs)
+        if weights.shape[0]:
+            moves = tf.concat(
+                [moves[:, : state.shape[0]], self._in_weights(moves[:, state.shape[0] :], weights)], 1
+            )
+        length = self.window.values.shape[0]
+        of_misfits = tf.vectorized_map(
+            lambda move: tf.reshape(push_forward(self.misfits, (states[:length],), (move,)), [-1]),
+            tf.transpose(moves[:length], [1, 0, 2]),
+            warn=False,
+        )
+        return moves, of_misfits
+
+    def _in_weights(self, in_coefficients: Tensor, weights: Tensor) -> Tensor:
+        (chain,) = jacobians(self.equations.prepare, (weights,))
+        count, _, size = in_coefficients.shape
+        flat = tf.reshape(tf.transpose(in_coefficients, [1, 0, 2]), [-1, count * size])
+        return tf.transpose(tf.reshape(tf.transpose(chain) @ flat, [-1, count, size]), [1, 0, 2])

@@ -1,0 +1,165 @@
+"""Cycled 4D-Var over a timetable of windows: many per compiled call, with a pause between calls."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tfhybrid.assimilation.analysis import Analyser, Limits, Status
+from tfhybrid.assimilation.observations import Observations, Window
+from tfhybrid.assimilation.operators import Operator
+from tfhybrid.assimilation.priors import Belief, Prior, Record
+from tfhybrid.assimilation.timetable import Timetable, split_intervals
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.errors import InputError
+from tfhybrid.hybrid.equations import Equations
+from tfhybrid.hybrid.models import Hybrid
+from tfhybrid.hybrid.sharing import shared_program
+
+MOST_WINDOWS_PER_CALL = 128
+VALUES_PER_CALL = 500_000
+SECONDS_PER_CALL = 1.0
+MOST_STORED_VALUES = 500_000_000  # The adjoint's record of one window: 4 GB.
+
+
+class Chunk(NamedTuple):
+    """The records of some windows, the number of the window after them, and the belief before it."""
+
+    records: Record
+    stop: int
+    belief: Belief
+
+    @property
+    def diverged(self) -> bool:
+        """Whether the last window failed, in which case the belief is the one it started from."""
+        return bool(self.records["status"][-1] == Status.DIVERGED)
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """A model, a prior and observations, ready to be run.
+
+    Attributes:
+        length: The number of times in a full window.
+        guess: Makes a state from observed values [times, m] alone, to restart a lost cycle from.
+    """
+
+    model: Hybrid
+    prior: Prior
+    operator: Operator
+    observations: Observations
+    table: Timetable
+    length: int
+    minimiser: str = "lbfgs"
+    limits: Limits = field(default_factory=Limits)
+    quasi_static: bool = False
+    guess: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def run(self, belief: Belief, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+        """Analyse windows `start` to `stop`, or until one diverges.
+
+        How the windows fall into chunks depends on the clock, but no result does.
+        """
+        stop = len(self.table.first) if stop is None else stop
+        count = 1
+        while start < stop:
+            began = time.perf_counter()
+            count = min(count, stop - start, self._rows)
+            windows = self._windows(start, count)
+            trouble, before, belief, records = self._call(belief, windows, count)
+            start += len(records["status"])
+            if trouble:
+                belief = self._recover(before, belief, records, start - 1)
+            chunk = Chunk(records, start, belief)
+            chunk = chunk._replace(belief=before if chunk.diverged else self.prior.after_window(belief))
+            pace = (time.perf_counter() - began) / len(records["status"])
+            belief, count = chunk.belief, max(1, min(8 * count, int(SECONDS_PER_CALL / pace)))
+            yield chunk
+            if chunk.diverged:
+                return
+
+    def _recover(self, before: Belief, after: Belief, records: Record, number: int) -> Belief:
+        """Try the last window again from wider priors. Replaces its record if that fits far better."""
+        window = self._windows(number, 1, afresh=True)
+        values = self.observations.rows(self.table.first[number], self.table.last[number] + 1)[0]
+        guess = self.guess or (lambda _: before.state)
+        failed = records["status"][-1] == Status.DIVERGED
+        for rescue in self.prior.rescues(before, lambda: guess(values)):
+            _, _, rescued, record = self._call(rescue, window, 1)
+            if record["status"][0] == Status.DIVERGED:
+                continue
+            # An outlier also fits badly, but a wider prior does little for that.
+            if not failed and record["cost"][0] > records["cost"][-1] / 2:
+                break
+            for name, rows in records.items():
+                rows[-1] = 1.0 if name == "recovered" else record[name][0]
+            return rescued
+        return after
+
+    def _windows(self, start: int, count: int, afresh: bool = False) -> Window:
+        numbers = np.minimum(np.arange(start, start + self._rows), start + count - 1)
+        table = Timetable(*(column[numbers] for column in self.table))
+        windows = self.observations.windows(table, self.length, self.model.physics.step_size)
+        # Only a gap ends a window early or keeps the next from overlapping as usual.
+        earlier = np.maximum(numbers - 1, 0)
+        cut_short = self.table.last[earlier] - self.table.first[earlier] < self.length - 1
+        windows = self.prior.adjust(windows, numbers, (numbers == 0) | cut_short)
+        if self.quasi_static or afresh:
+            windows = windows._replace(shortest=np.minimum(windows.shortest, 2))
+        return windows
+
+    def _call(self, belief: Belief, windows: Window, count: int) -> tuple[bool, Belief, Belief, Record]:
+        arguments = (self._constants, self.limits, belief, windows, count)
+        done, trouble, before, after, records = self._program(*arguments)
+        records = {name: rows[:done].copy() for name, rows in records.items()}
+        return trouble, before, after, records | {"recovered": np.zeros(done)}
+
+    @functools.cached_property
+    def _constants(self) -> Any:
+        return self.model.constants()
+
+    @functools.cached_property
+    def _rows(self) -> int:
+        """The windows that the arguments of a call have room for."""
+        width = self.observations.values.shape[1]
+        per_time = width if self.observations.correlation is None else width**2
+        per_window = self.length * per_time + self.model.physics.size + self.model.network_size
+        room = min(MOST_WINDOWS_PER_CALL, max(1, VALUES_PER_CALL // per_window))
+        return 1 if self.prior.stepwise else room
+
+    def _capacity(self) -> int:
+        physics, times = self.model.physics, self.observations.times
+        steps = np.r_[0, np.cumsum(split_intervals(times[:-1], times[1:], physics.step_size)[0], dtype=np.int64)]
+        most = int((steps[self.table.last] - steps[self.table.first]).max())
+        if 4 * most * physics.size > MOST_STORED_VALUES:
+            raise InputError(
+                f"A window takes {most:,} steps of {physics.size:,} values, too many to keep for "
+                "the adjoint. Use a larger --dt, or a shorter --window or --longest-gap."
+            )
+        # Rounded up, so that similar files share a program.
+        return max(8, 1 << (most - 1).bit_length()) if most * physics.size < 1e6 else most
+
+    @functools.cached_property
+    def _program(self) -> Any:
+        model, prior, operator, minimiser = self.model, self.prior, self.operator, self.minimiser
+        capacity, screens = self._capacity(), self.limits.outlier > 0
+
+        def program(constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor) -> Any:
+            equations = Equations(model, constants)
+            analyser = Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
+            return analyser.many(belief, windows, count)
+
+        return shared_program(model, (prior.key, operator.key, minimiser, capacity, screens), program)
+
+
+def gather(chunks: Iterator[Chunk]) -> Chunk:
+    """Run a cycle to its end, and keep all its records in memory."""
+    parts = []
+    for chunk in chunks:
+        parts.append(chunk.records)
+    return chunk._replace(records={name: np.concatenate([p[name] for p in parts]) for name in parts[0]})

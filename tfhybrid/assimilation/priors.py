@@ -1,0 +1,118 @@
+"""What the cycle believes before a window, and how one window's analysis becomes the next prior.
+
+Plain 4D-Var, online learning and adaptive learning differ only in their `Prior`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from tfhybrid.assimilation.algebra import times
+from tfhybrid.assimilation.observations import Window
+from tfhybrid.backend import Tensor, tf
+
+if TYPE_CHECKING:
+    from tfhybrid.assimilation.correlation import Correlation
+    from tfhybrid.assimilation.cost import Cost
+
+Record = dict[str, Any]
+
+
+class Belief(NamedTuple):
+    """The background of a window, and the arrays that the prior keeps about its errors."""
+
+    state: Any
+    weights: Any
+    errors: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class StateCovariance:
+    """B = D C D, with the deviations `std` [n] on the diagonal of D.
+
+    The correlation C is the identity, or has the Cholesky factor `factor` [n, n], or is `spatial`.
+    """
+
+    std: np.ndarray
+    factor: np.ndarray | None = None
+    spatial: Correlation | None = None
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What `root` reads. They travel in the belief, so that new values compile nothing."""
+        return {"std": self.std} | ({} if self.factor is None else {"factor": self.factor})
+
+    def correlate(self, arrays: dict[str, Tensor], control: Tensor) -> Tensor:
+        """C^½ v."""
+        if "factor" in arrays:
+            return times(arrays["factor"], control)
+        return control if self.spatial is None else self.spatial.root(control)
+
+
+class Prior:
+    """A fixed covariance for the state alone, which gives plain 4D-Var.
+
+    Methods marked (graph) are traced. They may read the arrays of their arguments, and of `self`
+    only what `key` covers.
+    """
+
+    #: Whether `after_window` has to run between any two windows.
+    stepwise = False
+
+    def __init__(self, covariance: StateCovariance) -> None:
+        self.covariance = covariance
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for priors that can share a compiled program."""
+        return type(self), self.covariance.spatial
+
+    def first_belief(self, state: np.ndarray, weights: np.ndarray) -> Belief:
+        """The belief before any observation."""
+        return Belief(state, weights, self.covariance.arrays())
+
+    def adjust(self, windows: Window, numbers: np.ndarray, restarts: np.ndarray) -> Window:
+        """Fill in what depends on the windows' numbers, or on their following a gap."""
+        return windows
+
+    def control_size(self, belief: Belief) -> int:
+        """(graph) The length of the control."""
+        return int(belief.state.shape[0])
+
+    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
+        """(graph) The state and the weights, background + S v."""
+        move = belief.errors["std"] * self.covariance.correlate(belief.errors, control)
+        return belief.state + window.schedule[0] * move, belief.weights
+
+    def preconditioner(self, belief: Belief, cost: Cost, control: Tensor) -> Tensor | None:
+        """(graph) A matrix T with Tᵀ T near the inverse Hessian, if one is worth its cost."""
+        return None
+
+    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
+        """(graph) The shapes of what `update` records."""
+        return {}
+
+    def update(
+        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+    ) -> tuple[dict[str, Tensor], Record]:
+        """(graph) The next window's `errors`, and what to add to this window's record."""
+        return belief.errors, {}
+
+    def is_lost(self, belief: Belief, record: Record) -> Tensor:
+        """(graph) Whether the analysis fits so badly that the window should be tried again."""
+        return tf.constant(False)
+
+    def rescues(self, belief: Belief, guess: Callable[[], np.ndarray]) -> Iterator[Belief]:
+        """Beliefs to try a lost window from, mildest first. `guess` reads the window's data."""
+        return iter(())
+
+    def after_window(self, belief: Belief) -> Belief:
+        """The part of the update that is done outside the graph."""
+        return belief
+
+    def weight_posterior(self, belief: Belief) -> dict[str, np.ndarray] | None:
+        """The weights' covariance, if the prior carries one. See `learning.posterior`."""
+        return None

@@ -1,0 +1,112 @@
+"""TensorFlow Probability's L-BFGS, the default minimiser. No other module touches TFP.
+
+TFP calls its objective from nine places, and XLA would compile the whole model and its adjoint for
+each: over a minute for a small network. So TFP gets a table of the points evaluated so far in this
+line search. A point that is not in the table looks like a perfect minimum, so TFP stops there and
+thereby names it. We evaluate it, in one place, and ask again. The iterates are TFP's own.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from tfhybrid import backend
+from tfhybrid.assimilation.algebra import all_finite, dot, largest
+from tfhybrid.assimilation.objective import MEMORY, MOST_TRIALS, Minimum, Objective, first_step
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.trajectory import put
+
+_UNKNOWN = -1e200  # Costs are never negative.
+
+
+class _Line(NamedTuple):
+    """The trials of one line search. Each is known by its squared distance from the start."""
+
+    distances: Tensor
+    values: Tensor
+    gradients: Tensor
+    count: Tensor
+
+    def with_trial(self, step: Tensor, value: Tensor, gradient: Tensor) -> _Line:
+        trial = (dot(step, step), value, gradient)
+        rows = (put(rows, self.count, row) for rows, row in zip(self[:3], trial, strict=True))
+        return _Line(*rows, self.count + 1)  # type: ignore[call-arg]
+
+    def look_up(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        distance, rows = dot(step, step), tf.range(MOST_TRIALS)
+        matches = (tf.abs(self.distances - distance) <= 1e-12 * distance) & (rows < self.count)
+        row = tf.reduce_max(tf.where(matches, rows, -1))
+        value, gradient = (tf.gather(part, tf.maximum(row, 0)) for part in self[1:3])
+        unknown = tf.constant(_UNKNOWN, tf.float64)
+        return tf.where(row < 0, unknown, value), tf.where(row < 0, tf.zeros_like(step), gradient)
+
+
+def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) -> Minimum:
+    """L-BFGS with the Hager-Zhang line search, which takes two or three trials per iteration.
+
+    TFP's first trial is a whole gradient step, so it works in the variable point / scale, with a
+    scale that makes that step a sensible one.
+    """
+    tfp = backend.load("tensorflow_probability")
+    results = backend.load("tensorflow_probability.python.optimizer.lbfgs").LBfgsOptimizerResults
+    zero, one = tf.zeros([objective.size], tf.float64), tf.ones([], tf.float64)
+
+    def iterate_once(best: Minimum, pairs: Any, line: _Line, scale: Tensor) -> Any:
+        start = results(
+            converged=tf.constant(False),
+            failed=tf.constant(False),
+            num_iterations=best.iterations,
+            num_objective_evaluations=tf.constant(0),
+            position=zero,
+            objective_value=best.value,
+            objective_gradient=scale * best.gradient,
+            position_deltas=pairs[0],
+            gradient_deltas=pairs[1],
+        )
+        return tfp.optimizer.lbfgs_minimize(
+            line.look_up,
+            None,
+            previous_optimizer_results=start,
+            tolerance=0.0,
+            max_iterations=best.iterations + 1,
+        )
+
+    def unfinished(best: Minimum, _: Any, line: _Line, __: Tensor, ___: Tensor, failed: Tensor) -> Tensor:
+        wanted = (largest(best.gradient) > tolerance) & (best.iterations < most_iterations)
+        return (best.evaluations == 0) | (wanted & ~failed & (line.count < MOST_TRIALS))
+
+    def turn(best: Minimum, pairs: Any, line: _Line, scale: Tensor, step: Tensor, _: Tensor) -> Any:
+        def evaluate() -> Any:
+            value, gradient = objective.value_and_gradient(best.point + scale * step)
+            first, counted = best.evaluations == 0, best._replace(evaluations=best.evaluations + 1)
+            # The line search gives up on an overflow, but backs away from a high plateau.
+            plateau = 1e6 * (best.value + 1)
+            usable = all_finite(gradient) & (value < plateau)
+            trial = tf.where(usable, value, plateau), tf.where(usable, scale * gradient, zero)
+            return (
+                _choose(first, counted._replace(value=value, gradient=gradient), counted),
+                line.with_trial(step, *trial)._replace(count=tf.where(first, 0, line.count + 1)),
+                tf.where(first, tf.sqrt(first_step(value, gradient)), scale),
+            )
+
+        pending = (best.evaluations == 0) | (largest(step) > 0)
+        best, line, scale = tf.cond(pending, evaluate, lambda: (best, line, scale))
+        end = iterate_once(best, pairs, line, scale)
+        asks = end.objective_value == _UNKNOWN
+        moved = ~asks & ~end.failed & (largest(end.position) > 0)
+        point, gradient = best.point + scale * end.position, end.objective_gradient / scale
+        new = Minimum(point, end.objective_value, gradient, end.num_iterations, best.evaluations)
+        # TFP leaves its pairs alone when it stops at a zero gradient, as it does when it asks.
+        pairs = (end.position_deltas, end.gradient_deltas)
+        line = line._replace(count=tf.where(moved, 0, line.count))
+        carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
+        return *tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first), ~(asks | moved)
+
+    trials, rows = tf.zeros([MOST_TRIALS], tf.float64), tf.zeros([MEMORY, objective.size], tf.float64)
+    line = _Line(trials, trials, trials[:, None] + zero, tf.constant(0))
+    first = (Minimum(zero, one, zero, tf.constant(0), tf.constant(0)), (rows, rows), line, one, zero)
+    return tf.while_loop(unfinished, turn, (*first, tf.constant(False)))[0]
+
+
+def _choose(condition: Tensor, chosen: Minimum, other: Minimum) -> Minimum:
+    return Minimum(*(tf.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
