@@ -45,8 +45,13 @@ def apply_network(network: keras.Model, trainable: Tensor, fixed: Tensor, inputs
         else:
             own = [values.get(id(v), v.value) for v in layer.trainable_variables]
             frozen = [values.get(id(v), v.value) for v in layer.non_trainable_variables]
-            inputs = layer.stateless_call(own, frozen, tf.cast(inputs, layer.compute_dtype))[0]
+            inputs = layer.stateless_call(own, frozen, tf.cast(inputs, _input_dtype(layer)))[0]
     return tf.cast(inputs, tf.float64)
+
+
+def _input_dtype(layer: keras.Layer) -> str:
+    """A functional model's own dtype is the global default, whatever its Input and layers have."""
+    return layer.inputs[0].dtype if isinstance(layer, keras.Function) else layer.compute_dtype
 
 
 def is_plain_convolution(layer: keras.Layer) -> bool:
