@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import keras
+import netCDF4
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -153,6 +154,15 @@ def test_what_a_format_cannot_hold_is_refused(exported, tmp_path):
         with pytest.raises(InputError, match=message):
             export_model(model, format, tmp_path / "out.keras")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_weights_file_describes_the_physics(tmp_path):
+    physics = Physics(tf.negative, dt=0.1, variables=("température", "θ"), parameters={"λ": 0.3})
+    export_model(ResolventHybrid(physics, "mlp", steps=4), "netcdf", tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        assert (file.format_version, file.correction, file.steps) == (1, "resolvent", 4)
+        assert (file.variable_names, file.parameter_names) == ("température,θ", "λ")
+        assert (float(file.dt), float(file["parameter_value"][0])) == (0.1, 0.3)
 
 
 def test_an_export_never_destroys_a_run(tmp_path):

@@ -58,12 +58,14 @@ def write(model: Hybrid, path: Path) -> None:
         "state_shape": physics.state_shape,
         "variable_names": ",".join(physics.variables),
         "predictor_names": ",".join([*seasons, *model.predictors.names]),
+        "parameter_names": ",".join(model.parameters),
         "layer_count": len(chain),
         "input_layout": "flat" if wires.flat_input else "grid",
         "input_shape": model.network_input_shape,
         "output_layout": "flat" if wires.flat_output else "grid",
     }
-    variables["parameters"] = ((), np.int32(len(model.parameters)), model.parameters)
+    if model.parameters:
+        variables["parameter_value"] = ("parameter", list(model.parameters.values()))
     dataset = xr.Dataset(variables, attrs=attributes)
     unfilled = {name: {"_FillValue": None} for name in variables}
     # Made in memory, so that a full disk is a plain OSError.
@@ -110,15 +112,15 @@ def _describe(layer: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return {"kind": "activation", "activation": "relu"}, {}
     if kind is PeriodicPadding:
         periodic = layer.periodic or (True,) * (len(layer.input.shape) - 2)
-        return {"kind": "pad", "width": layer.width, "periodic": np.int32(periodic)}, {}
+        return {"kind": "pad", "width": layer.width, "periodic": np.array(periodic, "i4")}, {}
     if kind is FluxDivergence:
-        return {"kind": "flux_divergence", "periodic": np.int32(layer.periodic)}, {}
+        return {"kind": "flux_divergence", "periodic": np.array(layer.periodic, "i4")}, {}
     if kind is Powers:
         return {"kind": "powers", "degree": layer.degree}, {}
     if kind is layers.Reshape:
-        return {"kind": "reshape", "new_shape": np.int32(layer.target_shape)}, {}
+        return {"kind": "reshape", "new_shape": np.array(layer.target_shape, "i4")}, {}
     if kind is layers.Flatten and layer.data_format == "channels_last":
-        return {"kind": "reshape", "new_shape": np.int32([-1])}, {}
+        return {"kind": "reshape", "new_shape": np.array([-1], "i4")}, {}
     raise _refusal(f"the layer {layer.name} ({kind.__name__}) with its settings")
 
 
