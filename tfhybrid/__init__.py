@@ -19,6 +19,16 @@ _HOMES = {
     "PeriodicPadding": "hybrid.layers",
     "ResolventHybrid": "hybrid.models",
     "TendencyHybrid": "hybrid.models",
+    "load_model": "storage.saved_models",
+    "Settings": "settings",
+    "Run": "workflows.run",
+    "Learner": "workflows.learner",
+    "assimilate": "workflows.runs",
+    "learn": "workflows.runs",
+    "resume": "workflows.runs",
+    "forecast": "workflows.forecast",
+    "simulate": "workflows.simulate",
+    "demo": "experiments.demo",
 }
 __all__ = ["__version__", *_HOMES]
 

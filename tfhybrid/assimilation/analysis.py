@@ -66,16 +66,22 @@ class Analyser:
         rows = windows.values.shape[0]
         records = {name: tf.zeros([rows, *shape], tf.float64) for name, shape in shapes.items()}
 
-        def next_window(done: Tensor, _: Tensor, __: Belief, before: Belief, records: Record) -> Any:
+        def next_window(
+            done: Tensor, _: Tensor, __: Belief, before: Belief, records: Record
+        ) -> Any:
             window = tf.nest.map_structure(lambda batch: tf.gather(batch, done), windows)
             after, record = self.one(before, window)
-            trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(before, record)
+            trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(
+                before, record
+            )
             records = {name: put(rows, done, record[name]) for name, rows in records.items()}
             after = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, before)
             return done + 1, trouble, before, after, records
 
         first = (tf.constant(0), tf.constant(False), belief, belief, records)
-        return tf.while_loop(lambda done, trouble, *_: (done < count) & ~trouble, next_window, first)
+        return tf.while_loop(
+            lambda done, trouble, *_: (done < count) & ~trouble, next_window, first
+        )
 
     def one(self, belief: Belief, window: Window) -> tuple[Belief, Record]:
         """The next window's belief, and this window's record."""

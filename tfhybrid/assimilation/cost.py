@@ -64,7 +64,9 @@ class Cost:
         """The trajectory from a control."""
         return integrate(self.equations.flow(), *self.start(control), legs)
 
-    def linearise(self, control: Tensor) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+    def linearise(
+        self, control: Tensor
+    ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
         """r, and the function that pulls a vector like r back to (state, coefficients)."""
         flow, legs = self.equations.flow(), self.inner_legs
         states, adjoint = integrate_with_adjoint(flow, *self.start(control), legs, self.capacity)
@@ -94,7 +96,8 @@ class Cost:
         states, moves = sensitivities(self.equations.flow(), *self.start(control), legs)
         if weights.shape[0]:
             moves = tf.concat(
-                [moves[:, : state.shape[0]], self._in_weights(moves[:, state.shape[0] :], weights)], 1
+                [moves[:, : state.shape[0]], self._in_weights(moves[:, state.shape[0] :], weights)],
+                1,
             )
         length = self.window.values.shape[0]
         of_misfits = tf.vectorized_map(

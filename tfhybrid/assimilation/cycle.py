@@ -76,7 +76,9 @@ class Cycle:
             if trouble:
                 belief = self._recover(before, belief, records, start - 1)
             chunk = Chunk(records, start, belief)
-            chunk = chunk._replace(belief=before if chunk.diverged else self.prior.after_window(belief))
+            chunk = chunk._replace(
+                belief=before if chunk.diverged else self.prior.after_window(belief)
+            )
             pace = (time.perf_counter() - began) / len(records["status"])
             belief, count = chunk.belief, max(1, min(8 * count, int(SECONDS_PER_CALL / pace)))
             yield chunk
@@ -113,7 +115,9 @@ class Cycle:
             windows = windows._replace(shortest=np.minimum(windows.shortest, 2))
         return windows
 
-    def _call(self, belief: Belief, windows: Window, count: int) -> tuple[bool, Belief, Belief, Record]:
+    def _call(
+        self, belief: Belief, windows: Window, count: int
+    ) -> tuple[bool, Belief, Belief, Record]:
         arguments = (self._constants, self.limits, belief, windows, count)
         done, trouble, before, after, records = self._program(*arguments)
         records = {name: rows[:done].copy() for name, rows in records.items()}
@@ -134,7 +138,10 @@ class Cycle:
 
     def _capacity(self) -> int:
         physics, times = self.model.physics, self.observations.times
-        steps = np.r_[0, np.cumsum(split_intervals(times[:-1], times[1:], physics.step_size)[0], dtype=np.int64)]
+        steps = np.r_[
+            0,
+            np.cumsum(split_intervals(times[:-1], times[1:], physics.step_size)[0], dtype=np.int64),
+        ]
         most = int((steps[self.table.last] - steps[self.table.first]).max())
         if 4 * most * physics.size > MOST_STORED_VALUES:
             raise InputError(
@@ -149,12 +156,16 @@ class Cycle:
         model, prior, operator, minimiser = self.model, self.prior, self.operator, self.minimiser
         capacity, screens = self._capacity(), self.limits.outlier > 0
 
-        def program(constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor) -> Any:
+        def program(
+            constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor
+        ) -> Any:
             equations = Equations(model, constants)
             analyser = Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
             return analyser.many(belief, windows, count)
 
-        return shared_program(model, (prior.key, operator.key, minimiser, capacity, screens), program)
+        return shared_program(
+            model, (prior.key, operator.key, minimiser, capacity, screens), program
+        )
 
 
 def gather(chunks: Iterator[Chunk]) -> Chunk:
@@ -162,4 +173,6 @@ def gather(chunks: Iterator[Chunk]) -> Chunk:
     parts = []
     for chunk in chunks:
         parts.append(chunk.records)
-    return chunk._replace(records={name: np.concatenate([p[name] for p in parts]) for name in parts[0]})
+    return chunk._replace(
+        records={name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+    )

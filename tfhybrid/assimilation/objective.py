@@ -37,5 +37,3 @@ def first_step(value: Tensor, gradient: Tensor) -> Tensor:
     """A step along the gradient that cannot be far too long: a parabola would bottom out at 0."""
     step = tf.minimum(2 * value / dot(gradient, gradient), 1.0)
     return tf.where(step > 0, step, tf.ones_like(step))
-
-

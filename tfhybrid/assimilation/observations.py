@@ -80,7 +80,9 @@ class Observations:
         """A missing value changes the whole factor, so each pattern of gaps gets its own."""
         if self.correlation is None:
             return np.zeros((*present.shape[:2], 0, 0))
-        patterns, which = np.unique(present.reshape(-1, present.shape[-1]), axis=0, return_inverse=True)
+        patterns, which = np.unique(
+            present.reshape(-1, present.shape[-1]), axis=0, return_inverse=True
+        )
         factors = np.zeros((len(patterns), *self.correlation.shape))
         for factor, pattern in zip(factors, patterns, strict=True):
             if pattern.any():

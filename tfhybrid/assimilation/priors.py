@@ -112,7 +112,3 @@ class Prior:
     def after_window(self, belief: Belief) -> Belief:
         """The part of the update that is done outside the graph."""
         return belief
-
-    def weight_posterior(self, belief: Belief) -> dict[str, np.ndarray] | None:
-        """The weights' covariance, if the prior carries one. See `learning.posterior`."""
-        return None

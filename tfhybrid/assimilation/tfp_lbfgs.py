@@ -71,7 +71,9 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
             max_iterations=best.iterations + 1,
         )
 
-    def unfinished(best: Minimum, _: Any, line: _Line, __: Tensor, ___: Tensor, failed: Tensor) -> Tensor:
+    def unfinished(
+        best: Minimum, _: Any, line: _Line, __: Tensor, ___: Tensor, failed: Tensor
+    ) -> Tensor:
         wanted = (largest(best.gradient) > tolerance) & (best.iterations < most_iterations)
         return (best.evaluations == 0) | (wanted & ~failed & (line.count < MOST_TRIALS))
 
@@ -100,11 +102,22 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         pairs = (end.position_deltas, end.gradient_deltas)
         line = line._replace(count=tf.where(moved, 0, line.count))
         carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
-        return *tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first), ~(asks | moved)
+        return *tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first), ~(
+            asks | moved
+        )
 
-    trials, rows = tf.zeros([MOST_TRIALS], tf.float64), tf.zeros([MEMORY, objective.size], tf.float64)
+    trials, rows = (
+        tf.zeros([MOST_TRIALS], tf.float64),
+        tf.zeros([MEMORY, objective.size], tf.float64),
+    )
     line = _Line(trials, trials, trials[:, None] + zero, tf.constant(0))
-    first = (Minimum(zero, one, zero, tf.constant(0), tf.constant(0)), (rows, rows), line, one, zero)
+    first = (
+        Minimum(zero, one, zero, tf.constant(0), tf.constant(0)),
+        (rows, rows),
+        line,
+        one,
+        zero,
+    )
     return tf.while_loop(unfinished, turn, (*first, tf.constant(False)))[0]
 
 

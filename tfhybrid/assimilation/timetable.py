@@ -13,17 +13,24 @@ MOST_STEPS_BETWEEN_TIMES = 10_000_000
 LARGEST_SNAP = 0.1
 
 
-def snap_times(times: np.ndarray, dt: float) -> np.ndarray:
+def snap_times(times: np.ndarray, dt: float, distinct: bool = True) -> np.ndarray:
     """Restore times on the model's step that were stored in float32 or to three or more decimals.
 
     A time moves only if rounding the nearest step in that way gives exactly what was stored.
+    `distinct` times stay where they are rather than fall together.
     """
     from_zero, on_step = _restore(times, 0.0, dt, slack=1)
     # The steps may also count from the first time, whose own rounding then adds to each.
-    return from_zero if on_step[0] else _restore(times, times[0], dt, slack=2)[0]
+    snapped = from_zero if on_step[0] else _restore(times, times[0], dt, slack=2)[0]
+    if distinct:
+        clash = np.flatnonzero(np.diff(snapped) <= 0)
+        snapped[clash], snapped[clash + 1] = times[clash], times[clash + 1]
+    return snapped
 
 
-def _restore(times: np.ndarray, origin: float, dt: float, slack: int) -> tuple[np.ndarray, np.ndarray]:
+def _restore(
+    times: np.ndarray, origin: float, dt: float, slack: int
+) -> tuple[np.ndarray, np.ndarray]:
     nearest = origin + np.round((times - origin) / dt) * dt
     round_off = 4 * np.spacing(np.abs(times))
     allowed = np.maximum(round_off, 1e-9 * dt)
@@ -35,13 +42,11 @@ def _restore(times: np.ndarray, origin: float, dt: float, slack: int) -> tuple[n
     # float32 arrives either widened exactly or through its shortest decimal.
     printed = single[doubtful].astype(str).astype(float)
     was_single = doubtful[(single[doubtful] == times[doubtful]) | (printed == times[doubtful])]
-    allowed[was_single] = np.maximum(allowed[was_single], 2 * np.spacing(np.abs(single[was_single])))
+    allowed[was_single] = np.maximum(
+        allowed[was_single], 2 * np.spacing(np.abs(single[was_single]))
+    )
     on_step = np.abs(nearest - times) <= np.minimum(slack * allowed, LARGEST_SNAP * dt)
-    snapped = np.where(on_step, nearest, times)
-    # Two times must never fall together.
-    clash = np.flatnonzero(np.diff(snapped) <= 0)
-    snapped[clash], snapped[clash + 1] = times[clash], times[clash + 1]
-    return snapped, on_step
+    return np.where(on_step, nearest, times), on_step
 
 
 def split_intervals(start: np.ndarray, end: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:

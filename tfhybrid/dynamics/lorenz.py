@@ -77,6 +77,7 @@ def two_scale_lorenz(sites: int = 36, fast_per_site: int = 10) -> Physics:
         shape=spread.shape,
         initial=lambda generator: spread * (1 + generator.normal(size=spread.size)),
         spin_up=10.0,
+        interval=0.05,
         resolved=sites,
     )
 
@@ -96,4 +97,5 @@ def lorenz63() -> Physics:
         variables=("x", "y", "z"),
         initial=lambda generator: generator.normal([1.0, 1.0, 25.0]),
         spin_up=10.0,
+        interval=0.05,
     )

@@ -38,6 +38,7 @@ class Physics:
             If the rates depend on the parameters, a function from their dictionary to the rates.
         initial: A state to start a simulation from, or a function from a NumPy generator to one.
         spin_up: The time that a simulation takes to forget `initial`.
+        interval: The time between a simulation's observations, if not `dt`.
         resolved: If files hold only the first sites of the state, how many.
         step: For a black box, in place of `tendency`: a NumPy function from one state to the
             state `dt` later. It supports resolvent corrections trained on snapshots.
@@ -56,6 +57,7 @@ class Physics:
     stiff_rates: np.ndarray | Callable[[Mapping[str, float]], np.ndarray] | None = None
     initial: Any = None
     spin_up: float = 0.0
+    interval: float | None = None
     resolved: int | None = None
     step: Callable[[np.ndarray], np.ndarray] | None = None
     name: str = "model"

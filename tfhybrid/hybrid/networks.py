@@ -53,8 +53,9 @@ def build_network(
     points = physics.size // physics.channels
     inputs, outputs = physics.channels + extra_inputs, outputs or physics.channels
     if name == "mlp":
-        # The paper's 64 units give 4708 weights at 36 sites; a handful of variables needs fewer.
-        units = 64 if physics.size > 8 else 16
+        # The paper's 64 units give 4708 weights at 36 sites; 16 keep a small model in the full
+        # form of adaptive learning.
+        units = 64 if physics.size > 14 else 16
         layers = [
             keras.Input((physics.size + extra_inputs,), dtype=_FLOAT),
             keras.layers.Dense(units, "tanh", kernel_initializer=_glorot(generator), dtype=_FLOAT),

@@ -50,4 +50,8 @@ class OnlinePrior(Prior):
         self, belief: Belief, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
         schedule = cost.window.schedule
-        return belief.errors, {"weights": cost.unpack(control)[1], "b_x": schedule[0], "b_p": schedule[1]}
+        return belief.errors, {
+            "weights": cost.unpack(control)[1],
+            "b_x": schedule[0],
+            "b_p": schedule[1],
+        }

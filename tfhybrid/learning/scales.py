@@ -25,7 +25,10 @@ def change_time(times: np.ndarray, values: np.ndarray, noise: np.ndarray) -> flo
     while lag <= max(1, len(times) // 2) and len(times) > 1:
         changes = (values[lag:] - values[:-lag]) ** 2 - noise[lag:] - noise[:-lag]
         if not np.isnan(changes).all():
-            now = float(np.median(times[lag:] - times[:-lag])), max(float(np.nanmean(changes)), 0.0) ** 0.5
+            now = (
+                float(np.median(times[lag:] - times[:-lag])),
+                max(float(np.nanmean(changes)), 0.0) ** 0.5,
+            )
             if now[1] >= 1:
                 return float(np.interp(1.0, [before[1], now[1]], [before[0], now[0]]))
             before = now
@@ -47,6 +50,9 @@ def measure_scales(
         if not np.isnan(own).all():
             error = np.nanmean(noise[:, channel == index])
             # A signal that is buried in the noise is still taken to be a fraction of it.
-            mean[index], spread[index] = np.nanmean(own), max(np.nanvar(own) - error, error / 10) ** 0.5
+            mean[index], spread[index] = (
+                np.nanmean(own),
+                max(np.nanvar(own) - error, error / 10) ** 0.5,
+            )
     time = change_time(times, values / spread[channel], noise / spread[channel] ** 2)
     return Scales(mean, spread, np.nan if time is None else time)

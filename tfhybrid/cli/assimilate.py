@@ -1,0 +1,30 @@
+"""`tfhybrid assimilate`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from tfhybrid.cli import options
+from tfhybrid.cli.tables import print_run
+
+
+@click.command("assimilate")
+@click.argument("observations", metavar="OBS", required=False)
+@click.option("--out", metavar="DIR", help="The folder for the results.")
+@options.settings(
+    "network",
+    "predictors",
+    *(f"group:{name}" for name in ("model", "assimilation", "method", "reading", "run")),
+)
+@options.config
+@options.overwrite
+@options.quiet
+def command(**given: Any) -> None:
+    """Estimate the state with cycled 4D-Var.
+
+    Only OBS, --model, --obs-std and --out are needed. --method is 4dvar (the default), or adaptive
+    for a smoother that tunes its own background errors; --network none says the same.
+    """
+    print_run(options.function("assimilate")(**given))

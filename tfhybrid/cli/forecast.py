@@ -1,0 +1,30 @@
+"""`tfhybrid forecast`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from tfhybrid.cli import options
+
+
+@click.command("forecast")
+@click.argument("states")
+@click.option("--steps", type=int, required=True, help="Integration steps to the last lead.")
+@click.option("--out", metavar="FILE", required=True, help="The netCDF file to write.")
+@click.option("--every", type=int, default=1, help="Keep one lead in so many.")
+@click.option(
+    "--members", type=int, help="Add an ensemble drawn from the posterior of an adaptive run."
+)
+@click.option(
+    "--start-std", type=float, default=0.0, help="Noise on the starting states of the ensemble."
+)
+@options.settings("group:model", "network", "predictors", "seed", "group:reading")
+@options.overwrite
+@options.quiet
+def command(**given: Any) -> None:
+    """Forecast from each row of STATES."""
+    result = options.function("forecast")(**given)
+    starts, leads = result.sizes["time"], result.sizes["lead"]
+    click.echo(f"Wrote {starts} forecasts with {leads} leads each to {given['out']}.")

@@ -1,0 +1,85 @@
+"""Flags made from `Settings`, and the way to a command's function."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+import tfhybrid
+from tfhybrid.settings import OPTIONS, Settings, flag
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_METAVARS = {"path": "FILE", "code": "NAME", "amount": "NUMBER|FILE", dict: "NAME=VALUE"}
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def _assignments(
+    _: click.Context, __: click.Parameter, items: tuple[str, ...]
+) -> dict[str, float] | None:
+    try:
+        return {
+            name.strip(): float(value) for name, value in (item.split("=") for item in items)
+        } or None
+    except ValueError:
+        raise click.BadParameter("give a name and a number, such as forcing=6") from None
+
+
+def _option(name: str) -> Decorator:
+    """A flag that is None unless given, so that a run file can speak for it."""
+    option, default = OPTIONS[name], _DEFAULTS[name]
+    shown = (
+        f"  [default: {default}]"
+        if isinstance(default, int | float | str) and option.kind is not bool
+        else ""
+    )
+    text = option.help + (" Repeatable." if option.many or option.kind is dict else "") + shown
+    more: dict[str, Any] = {"metavar": _METAVARS.get(option.kind)}
+    if option.kind is bool:
+        return click.option(f"{flag(name)}/{flag('no_' + name)}", name, default=None, help=text)
+    if option.kind is dict:
+        more |= {"multiple": True, "callback": _assignments}
+    elif option.many:
+        more |= {
+            "multiple": True,
+            "type": option.kind,
+            "callback": lambda _, __, items: items or None,
+        }
+    elif option.choices:
+        more["type"] = click.Choice(option.choices)
+    elif option.kind in (int, float):
+        more["type"] = option.kind
+    return click.option(flag(name), name, help=text, **more)
+
+
+def settings(*wanted: str, without: tuple[str, ...] = ()) -> Decorator:
+    """The flags of some settings, or of whole groups, which are written "group:name"."""
+    names = [
+        name
+        for name, o in OPTIONS.items()
+        if (name in wanted or f"group:{o.group}" in wanted) and name not in without
+    ]
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for name in reversed(names):
+            function = _option(name)(function)
+        return function
+
+    return decorate
+
+
+config = click.option("--config", metavar="FILE", help="A run file. Flags win over it.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")
+quiet = click.option(
+    "--quiet", "progress", flag_value=False, default=True, help="Show no progress."
+)
+
+
+def function(name: str) -> Any:
+    """A public function, with the compile cache turned on before it can load TensorFlow."""
+    from tfhybrid import compile_cache
+
+    compile_cache.enable()
+    return getattr(tfhybrid, name)

@@ -1,0 +1,64 @@
+"""Results as they are printed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+_SCORES = {
+    "srmse": "Analysis RMSE at the window's start (sRMSE)",
+    "end_rmse": "Analysis RMSE at the window's end",
+    "relative_tmse": "Forecast MSE over the physics' (relative tMSE)",
+    "coverage_analysis": "Share of the truth in the 90% intervals",
+    "unseen_mse_physics": "MSE on unseen observations, physics",
+    "unseen_mse_hybrid": "MSE on unseen observations, corrected",
+    "unseen_noise": "  of which the stated noise",
+    "innovation_rms": "Innovation RMS over the stated error",
+}
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table. Every cell is plain text, whatever it holds."""
+    import rich.box
+    import rich.console
+    import rich.table
+    import rich.text
+
+    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, title in enumerate(header):
+        table.add_column(
+            rich.text.Text(title), justify="right" if index else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(rich.text.Text(_cell(value)) for value in row))
+    console = rich.console.Console()
+    (console if console.is_terminal else rich.console.Console(width=200)).print(table)
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def print_run(run: Any) -> None:
+    """Print what a run found, and where it is."""
+    summary = run.summary
+    if summary["evidence"]["verdict"] != "none":
+        click.echo(summary["evidence"]["text"] + "\n")
+    scores = summary["scores"]
+    print_table(
+        ("Score", "Value"),
+        [(text, scores[name]) for name, text in _SCORES.items() if name in scores],
+    )
+    if summary["parameters"]:
+        click.echo()
+        rows = [
+            (name, p["initial"], p["value"], p.get("std"))
+            for name, p in summary["parameters"].items()
+        ]
+        print_table(("Parameter", "Start", "Estimate", "Standard error"), rows)
+    click.echo(f"\nResults are in {run.path}. Open {run.path / 'report.html'}.")

@@ -1,0 +1,202 @@
+"""Adaptive learning for large states and large networks, at a cost linear in both.
+
+Only the weights' covariance is carried, and of that only the best-determined directions. The
+state's is b² C, with one b per variable that follows the evidence.
+
+What a window tells about the weights, once its state has been fitted, is the matrix
+Y_pᵀ (I + Y_x Y_xᵀ)⁻¹ Y_p. That is the covariance of Y_pᵀ r, where r is what remains of made-up
+innovations Y_x ε + η after a linear analysis of the state. A few such probes per window estimate
+it without any matrix of the state's size, and their errors average out over the windows.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from tfhybrid.assimilation.algebra import conjugate_gradients, times, transpose_times
+from tfhybrid.assimilation.cost import Cost
+from tfhybrid.assimilation.observations import Window
+from tfhybrid.assimilation.priors import Belief, Record
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.trajectory import pull_back, put, repeat
+from tfhybrid.learning.posterior import Posterior
+from tfhybrid.learning.self_tuning import (
+    FIRST_WEIGHT_NOISE,
+    LEAST_NOISE,
+    SelfTuningPrior,
+    follow_evidence,
+)
+
+PROBES = 4
+MOST_DIRECTIONS = 256
+PROBE_ACCURACY, PROBE_STEPS = 0.02, 30
+# The background error after the first analysis is at most this share of the first one's.
+SECOND_SHARE = 0.25
+
+
+class ReducedPrior(SelfTuningPrior):
+    """The weights' precision, in units of their first prior's, is `precisions` along the rows of
+    `basis` and `rest` in every other direction.
+    """
+
+    stepwise = True
+
+    def first_belief(self, state: np.ndarray, weights: np.ndarray) -> Belief:
+        directions = min(len(weights), MOST_DIRECTIONS)
+        errors = {
+            **self.common_errors(weights),
+            **self.covariance.arrays(),
+            "climate": self.climate,
+            "settled_std": np.minimum(self.covariance.std, SECOND_SHARE * self.climate),
+            "fresh": np.ones(()),
+            "unit": self.weight_std,
+            "basis": np.eye(directions, len(weights)),
+            "precisions": np.ones(directions),
+            "rest": np.ones(()),
+            "weight_noise": np.array(FIRST_WEIGHT_NOISE),
+            "scores": np.zeros((PROBES, len(weights))),
+            "elapsed": np.zeros(()),
+            "draws": np.zeros(()),
+        }
+        return Belief(state, weights, errors)
+
+    def forget_state(self, errors: dict[str, Any]) -> dict[str, Any]:
+        settled = np.minimum(1.5 * errors["settled_std"], self.climate)
+        return errors | {"std": self.climate, "settled_std": settled, "fresh": np.ones(())}
+
+    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
+        size = belief.state.shape[0]
+        state, weights = super().unpack(belief, window, control[:size])
+        return state, weights + belief.errors["unit"] * _power(belief.errors, control[size:], -0.5)
+
+    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
+        shapes = dict.fromkeys(("background_std", "analysis_std"), belief.state.shape)
+        return shapes | {"weights": belief.weights.shape, "weight_noise": ()}
+
+    def update(
+        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+    ) -> tuple[dict[str, Tensor], Record]:
+        errors, size = belief.errors, belief.state.shape[0]
+        weights = cost.unpack(control)[1]
+        scores, increments, misses = self._probe(belief, cost, control)
+        counted = (errors["fresh"] == 0) & (record["observed"] > 0)
+        age = errors["age"] - 1
+
+        def factor(observed: Tensor, expected: Tensor) -> Tensor:
+            return follow_evidence(observed, tf.where(counted, expected, 0 * expected), age)
+
+        growth = factor(self._per_variable(control[:size] ** 2), self._per_variable(increments))
+        settled = errors["settled_std"] * tf.sqrt(growth)
+        settled = tf.clip_by_value(settled, 1e-5 * errors["climate"], errors["climate"])
+        # The weights' own increment is B⁻¹ (p_a - p_b), and a probe's score stands for its size.
+        pull = tf.reduce_sum(_power(errors, control[size:], 0.5) ** 2)
+        noise = errors["weight_noise"] * factor(pull, tf.reduce_sum(scores**2) / PROBES)
+        changed = {
+            "std": tf.where(record["observed"] > 0, settled, errors["std"]),
+            "settled_std": settled,
+            "fresh": tf.where(record["observed"] > 0, 0 * errors["fresh"], errors["fresh"]),
+            "weight_noise": tf.clip_by_value(noise, LEAST_NOISE, 1.0),
+            "scores": scores,
+            "elapsed": self.elapsed(errors, cost.window),
+            "draws": errors["draws"] + 1,
+        }
+        more = {
+            "background_std": errors["std"],
+            "analysis_std": tf.sqrt(self._per_variable(misses)),
+            "weights": weights,
+            "weight_noise": changed["weight_noise"],
+        }
+        return errors | changed | self.track(errors, record), more
+
+    def _per_variable(self, values: Tensor) -> Tensor:
+        """Each site's value replaced by the mean over its variable."""
+        fields = tf.reshape(values, [self.channels, self.points])
+        return tf.reshape(tf.reduce_mean(fields, 1, keepdims=True) + 0 * fields, [-1])
+
+    def _probe(self, belief: Belief, whole: Cost, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The probes' scores [probes, weights], and their mean squared increments and errors [n]."""
+        errors, size = belief.errors, belief.state.shape[0]
+        weights, fitted = whole.unpack(control)[1], control[:size]
+
+        def state_at(part: Tensor) -> Tensor:
+            return whole.unpack(tf.concat([part, control[size:]], 0))[0]
+
+        cost = dataclasses.replace(whole, unpack=lambda part: (state_at(part), weights))
+        tangent, (misfits, adjoint) = cost.tangent(fitted), cost.linearise(fitted)
+
+        def in_state(cotangent: Tensor) -> Tensor:
+            return pull_back(state_at, (fitted,), adjoint(cotangent)[0])[0]
+
+        def probe(index: Tensor, totals: Any) -> Any:
+            seed = tf.stack([tf.cast(errors["draws"], tf.int32), index])
+            draws = tf.random.stateless_normal(
+                [size + misfits.shape.num_elements()], seed, dtype=tf.float64
+            )
+            error = draws[:size]
+            noise = tf.where(
+                whole.window.inverse_std > 0, tf.reshape(draws[size:], misfits.shape), 0
+            )
+            # The analysis error m solves (I + Y_xᵀ Y_x) m = Y_xᵀ η - ε.
+            miss = conjugate_gradients(
+                lambda v: v + in_state(tangent(v)),
+                in_state(noise) - error,
+                PROBE_ACCURACY,
+                PROBE_STEPS,
+            )
+            (score,) = pull_back(
+                cost.equations.prepare, (weights,), adjoint(noise - tangent(miss))[1]
+            )
+            in_units = errors["std"] * self.covariance.correlate(errors, miss)
+            return (
+                put(totals[0], index, errors["unit"] * score),
+                totals[1] + (miss + error) ** 2 / PROBES,
+                totals[2] + in_units**2 / PROBES,
+            )
+
+        zero = tf.zeros_like(fitted)
+        return repeat(PROBES, probe, (tf.zeros_like(errors["scores"]), zero, zero))
+
+    def after_window(self, belief: Belief) -> Belief:
+        """Add the probes' information to the precision, keep its largest part, and add the noise."""
+        errors = belief.errors
+        kept, size = errors["basis"].shape
+        if not size:
+            return belief
+        known = (
+            np.sqrt(np.maximum(errors["precisions"] - errors["rest"], 0))[:, None] * errors["basis"]
+        )
+        rows = np.concatenate([known, errors["scores"] / np.sqrt(PROBES)])
+        squares, mixtures = np.linalg.eigh(rows @ rows.T)
+        squares, mixtures = np.maximum(squares[::-1], 0), mixtures[:, ::-1]
+        # Directions in which nothing is known yet are left as rows of zeros.
+        clear = squares[:kept] > 1e-13 * squares[0]
+        lengths = np.sqrt(np.where(clear, squares[:kept], np.inf))
+        rest = errors["rest"] + squares[kept:].sum() / max(size - kept, 1)
+        precisions = np.maximum(errors["rest"] + clear * squares[:kept], rest)
+        added = min(errors["weight_noise"] * errors["elapsed"], 1.0)
+        changed = {
+            "basis": mixtures[:, :kept].T @ rows / lengths[:, None],
+            "precisions": 1 / (1 / precisions + added),
+            "rest": np.array(1 / (1 / rest + added)),
+        }
+        return belief._replace(errors=errors | changed)
+
+    def posterior(self, belief: Belief, cycle_time: float) -> Posterior:
+        errors = belief.errors
+        spread = (errors["basis"], 1 / errors["precisions"], 1 / errors["rest"])
+        # This form does not tell the model's noise from the error that the analysis passes on.
+        return Posterior(
+            belief.weights, self.weight_std, *spread, np.zeros(self.channels), cycle_time
+        )
+
+
+def _power(errors: dict[str, Tensor], vector: Tensor, exponent: float) -> Tensor:
+    """The weights' precision to some power, times a vector."""
+    if vector.shape[0] == 0:
+        return vector
+    rest = errors["rest"] ** exponent
+    along = (errors["precisions"] ** exponent - rest) * times(errors["basis"], vector)
+    return rest * vector + transpose_times(errors["basis"], along)

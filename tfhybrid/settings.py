@@ -1,0 +1,272 @@
+"""Every setting of a run. Each is a keyword in Python, a flag, and a key in a run file."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from tfhybrid.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    """What the command line, the run file and the checks know about a setting.
+
+    `kind` is bool, int, float, str or dict; or "path"; or "code" for a name or `file.py:name`; or
+    "amount" for a number or a file. Python may pass an object for those three.
+    """
+
+    group: str
+    kind: Any
+    help: str
+    many: bool = False
+    choices: tuple[str, ...] = ()
+    least: float | None = None
+
+
+def _setting(group: str, kind: Any, help: str, default: Any = None, **more: Any) -> Any:
+    option = Option(group, kind, help, **more)
+    if kind is dict:
+        return dataclasses.field(default_factory=dict, metadata={"option": option})
+    default = False if kind is bool and default is None else () if option.many else default
+    return dataclasses.field(default=default, metadata={"option": option})
+
+
+POSITIVE = 5e-324
+AUTO = ("auto", "on", "off")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The settings of `assimilate` and `learn`. None stands for a default that the run derives."""
+
+    observations: Any = _setting("data", "path", "The observations.")
+    model: Any = _setting("model", "code", "A built-in, file.py:name, or a saved .keras hybrid.")
+    physics: Any = _setting("model", "code", "Your own physics, for a saved hybrid that has one.")
+    set: Mapping[str, float] = _setting(
+        "model", dict, "A parameter of the model, such as forcing=6."
+    )
+    dt: float | None = _setting("model", float, "The integration step.", least=POSITIVE)
+    scheme: str | None = _setting(
+        "model", str, "The integration scheme.", choices=("euler", "midpoint", "rk4", "etdrk4")
+    )
+
+    variable: str | None = _setting("reading", str, "The variable or columns to read.")
+    time_column: str | None = _setting("reading", str, "The column or variable with the times.")
+    site_column: str | None = _setting("reading", str, "The column of a long table with the sites.")
+    std_variable: str | None = _setting("reading", str, "The column with each value's error.")
+    interval: float | None = _setting(
+        "reading", float, "The time between rows that have no times.", least=POSITIVE
+    )
+    time_unit: str | None = _setting(
+        "reading", str, "The model's unit of time, for dates: day, 6h."
+    )
+    date_format: str | None = _setting("reading", str, "The form of dates, such as %d/%m/%Y.")
+    fill_value: tuple[float, ...] = _setting(
+        "reading", float, "A number that means missing.", many=True
+    )
+    decimal: str | None = _setting("reading", str, "The decimal mark.", choices=(".", ","))
+    encoding: str | None = _setting("reading", str, "The encoding of a text file.")
+    sheet: str | None = _setting("reading", str, "The sheet of a workbook.")
+
+    obs_std: Any = _setting(
+        "assimilation",
+        "amount",
+        "Observation error: a deviation, or a file with one per site or a covariance.",
+    )
+    operator: Any = _setting(
+        "assimilation", "code", "What is observed: a matrix file or file.py:name."
+    )
+    truth: Any = _setting("assimilation", "path", "True states. Only ever used for scores.")
+    background: Any = _setting("assimilation", "path", "The first background state.")
+    background_std: Any = _setting(
+        "assimilation", "amount", "Background error: a deviation, or a file with one per site."
+    )
+    background_cov: Any = _setting("assimilation", "path", "Background error: a covariance matrix.")
+    correlation_length: float | None = _setting(
+        "assimilation", float, "The distance over which background errors correlate.", least=0
+    )
+    window: int = _setting("assimilation", int, "Observation times in a window.", 6, least=1)
+    shift: int | None = _setting("assimilation", int, "Times from one window to the next.", least=1)
+    longest_gap: float | None = _setting(
+        "assimilation",
+        float,
+        "No window reaches across a longer time without observations.",
+        least=POSITIVE,
+    )
+    outlier_threshold: float | None = _setting(
+        "assimilation", float, "Set aside innovations this many times the usual size.", least=1
+    )
+    minimiser: str = _setting(
+        "assimilation",
+        str,
+        "The minimiser.",
+        "lbfgs",
+        choices=("lbfgs", "lean-lbfgs", "gauss-newton"),
+    )
+    tolerance: float | None = _setting(
+        "assimilation", float, "The gradient at which it stops.", least=POSITIVE
+    )
+    max_iterations: int = _setting("assimilation", int, "Its most iterations.", 200, least=1)
+    quasi_static: bool = _setting("assimilation", bool, "Lengthen each window as it is minimised.")
+
+    method: str | None = _setting(
+        "method", str, "The method.", choices=("4dvar", "adaptive", "online", "offline")
+    )
+    form: str = _setting(
+        "method",
+        str,
+        "Adaptive: the covariance that is carried.",
+        "auto",
+        choices=("auto", "full", "reduced"),
+    )
+
+    network: Any = _setting(
+        "learning", "code", "cnn-a, cnn-b, cnn-c, mlp, polynomial, none, or file.py:name."
+    )
+    correction: str | None = _setting(
+        "learning", str, "Where the network acts.", choices=("tendency", "resolvent")
+    )
+    estimate: tuple[str, ...] = _setting(
+        "learning", str, "A physical parameter to learn.", many=True
+    )
+    correct: tuple[str, ...] = _setting(
+        "learning", str, "A variable to correct, if not all.", many=True
+    )
+    multiplicative: bool = _setting(
+        "learning", bool, "Multiply the network by the physical tendency."
+    )
+    conserve: bool = _setting("learning", bool, "Use the flux form, which leaves the mean alone.")
+    season: tuple[float, ...] = _setting(
+        "learning", float, "A period whose phase the network reads.", many=True, least=POSITIVE
+    )
+    predictors: Any = _setting("learning", "path", "Forcing series that the network reads.")
+    scaling: str = _setting("learning", str, "Scale the network to the data.", "auto", choices=AUTO)
+    parameter_std: float = _setting(
+        "learning",
+        float,
+        "Adaptive: a parameter's prior deviation over its value.",
+        0.5,
+        least=POSITIVE,
+    )
+    schedule: str | None = _setting(
+        "learning",
+        str,
+        "Online: the paper's b_x and b_p for a network.",
+        choices=("cnn-b", "cnn-c"),
+    )
+    state_schedule: str | None = _setting(
+        "learning",
+        str,
+        "Online: b_x, as B, exponential:START,END,WINDOWS or linear:START,END,WINDOWS.",
+    )
+    weight_schedule: str | None = _setting("learning", str, "Online: b_p, in the same forms.")
+    preliminary_windows: int = _setting(
+        "learning", int, "Online: windows before learning starts.", 0, least=0
+    )
+    snapshots: bool = _setting("learning", bool, "Offline: train on the file's states as they are.")
+    pair_lag: int = _setting(
+        "learning", int, "Offline: windows (or snapshots) within a pair.", 1, least=1
+    )
+    rounds: int = _setting(
+        "learning", int, "Offline: turns of assimilating and training.", 1, least=1
+    )
+    epochs: int = _setting("learning", int, "Offline: epochs.", 1024, least=1)
+    batch_size: int = _setting("learning", int, "Offline: pairs in a batch.", 32, least=1)
+    learning_rate: float = _setting(
+        "learning", float, "Offline: Adam's step.", 1e-3, least=POSITIVE
+    )
+    validation_share: float = _setting(
+        "learning",
+        float,
+        "Offline: the last share of the time, kept to validate on.",
+        0.25,
+        least=0,
+    )
+
+    seed: int = _setting("run", int, "Draws the network's first weights.", 0, least=0)
+    members: int | None = _setting("run", int, "Independent repetitions.", least=1)
+    workers: int = _setting("run", int, "Local processes.", 1, least=1)
+    scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Settings:
+        """Checked settings. None leaves a setting at its default."""
+        for name in values:
+            if name not in OPTIONS:
+                close = difflib.get_close_matches(name, OPTIONS, 1)
+                hint = f"Did you mean {close[0]}?" if close else "See `tfhybrid learn --help`."
+                raise InputError(f"There is no setting {name!r}. {hint}")
+        settings = cls(**{k: _checked(k, v) for k, v in values.items() if v is not None})
+        if settings.shift is not None and settings.shift > settings.window:
+            raise InputError(
+                f"--shift {settings.shift} would skip observations. Keep it within --window "
+                f"{settings.window}."
+            )
+        if settings.validation_share >= 1:
+            raise InputError("--validation-share leaves nothing to train on. Give less than 1.")
+        if settings.background_std is not None and settings.background_cov is not None:
+            raise InputError("Give --background-std or --background-cov, not both.")
+        return settings
+
+    def but(self, **changes: Any) -> Settings:
+        """The same settings with some changed."""
+        return dataclasses.replace(self, **changes)
+
+    def group(self, name: str) -> dict[str, Any]:
+        """The settings of one group."""
+        return {key: getattr(self, key) for key, option in OPTIONS.items() if option.group == name}
+
+
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in dataclasses.fields(Settings)}
+_KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of a setting."""
+    return "--" + name.replace("_", "-")
+
+
+def _checked(name: str, value: Any) -> Any:
+    option = OPTIONS[name]
+    if option.kind is dict:
+        if not isinstance(value, Mapping):
+            raise InputError(f"{flag(name)} takes names with numbers, such as forcing=6.")
+        number = Option("", float, "")
+        return {str(key): _checked_one(f"set {key}", number, item) for key, item in value.items()}
+    if option.many:
+        items = [value] if isinstance(value, str | numbers.Real) else value
+        return tuple(_checked_one(name, option, item) for item in items)
+    if option.kind == "amount":
+        try:
+            number = float(value) if isinstance(value, str | numbers.Real) else None
+        except ValueError:
+            return value
+        return (
+            value
+            if number is None
+            else _checked_one(name, Option("", float, "", least=POSITIVE), number)
+        )
+    return value if isinstance(option.kind, str) else _checked_one(name, option, value)
+
+
+def _checked_one(name: str, option: Option, value: Any) -> Any:
+    accepted = {bool: bool, int: numbers.Integral, float: numbers.Real, str: str | numbers.Real}
+    if not isinstance(value, accepted[option.kind]) or isinstance(value, bool) != (
+        option.kind is bool
+    ):  # type: ignore[arg-type]
+        raise InputError(f"{flag(name)} must be {_KIND_NAMES[option.kind]}, not {value!r}.")
+    value = option.kind(value)
+    if option.choices and value not in option.choices:
+        raise InputError(f"{flag(name)} must be one of {', '.join(option.choices)}, not {value!r}.")
+    if option.kind is float and name != "fill_value" and not math.isfinite(value):
+        raise InputError(f"{flag(name)} must be a finite number, not {value}.")
+    if option.least is not None and value < option.least:
+        bound = "positive" if option.least == POSITIVE else f"at least {option.least:g}"
+        raise InputError(f"{flag(name)} must be {bound}, not {value:g}.")
+    return value

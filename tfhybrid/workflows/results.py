@@ -1,0 +1,156 @@
+"""Running a member to its end, and writing what a run leaves behind."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
+from tfhybrid.storage.analysis_file import write_analysis
+from tfhybrid.storage.checkpoints import Checkpoint, RecordFile, load_checkpoints, save_checkpoint
+from tfhybrid.storage.formats import provenance
+from tfhybrid.storage.posterior_file import write_posterior
+from tfhybrid.storage.run_folder import RunFolder, plain
+from tfhybrid.storage.saved_models import save_model
+from tfhybrid.storage.series_file import write_dataset
+from tfhybrid.workflows import diagnostics, evidence
+from tfhybrid.workflows.member import Member
+from tfhybrid.workflows.problem import Problem
+from tfhybrid.workflows.progress import Progress
+from tfhybrid.workflows.stages import Outcome, Stages
+
+
+def finished_member(
+    folder: RunFolder, problem: Problem, index: int, command: str
+) -> dict[str, Any] | None:
+    """A member's entry for the summary, if all its work is done and its files are there."""
+    for checkpoint in load_checkpoints(folder.stage(index, "result")):
+        entry = checkpoint.facts
+        has_model = (
+            command != "learn" or entry["status"] == "diverged" or folder.model(index).exists()
+        )
+        if (
+            entry["times"] == len(problem.times)
+            and has_model
+            and _records(folder, entry).is_intact()
+        ):
+            return entry
+    return None
+
+
+def _records(folder: RunFolder, entry: dict[str, Any]) -> RecordFile:
+    return RecordFile(
+        folder.stage(entry["member"], "result").with_name(entry["records_file"]), entry["records"]
+    )
+
+
+def finish_member(
+    folder: RunFolder, problem: Problem, index: int, command: str, progress: Progress
+) -> dict[str, Any]:
+    """Run what is left of a member, score it, and save its model."""
+    began, member = time.perf_counter(), Member(problem, index)
+    adaptive = problem.settings.method == "adaptive"
+    if adaptive and index == 0 and member.form == "reduced" and problem.settings.form == "auto":
+        progress.say(
+            f"{problem.physics.size} states and {len(member.first_weights)} weights are more than "
+            f"{LARGEST_FULL_FORM} together, so the reduced form is used, whose cost is linear."
+        )
+    outcome = Stages(member, folder, progress).run()
+    worked = time.perf_counter() - began
+    counts, scores, notes = diagnostics.health(member, outcome)
+    if outcome.status == "ok" and diagnostics.has_lost_the_state(member, scores):
+        outcome = outcome._replace(
+            status="diverged",
+            message="Diverged: the later analyses fit the observations no better than their mean. "
+            "Try --method adaptive, a larger --background-std or a shorter --window.",
+        )
+    if outcome.status != "diverged":
+        if command == "learn":
+            _save(folder, member, outcome)
+        scores |= _score(folder, member, outcome)
+    entry = {
+        "member": index,
+        "status": outcome.status,
+        "message": outcome.message,
+        "windows": outcome.records.rows,
+        **counts,
+        "scores": scores,
+        "parameters": {}
+        if outcome.status == "diverged"
+        else diagnostics.estimated_parameters(member, outcome),
+        "warnings": notes,
+        "seconds": worked,
+        "derived": {**member.guess.scales._asdict(), **({"form": member.form} if adaptive else {})},
+        "times": len(problem.times),
+        "records": outcome.records.mark(),
+        "records_file": outcome.records.path.name,
+    }
+    # Unlike the summary, a checkpoint keeps infinite scores.
+    entry = plain(entry) | {"scores": {name: float(value) for name, value in scores.items()}}
+    save_checkpoint(folder.stage(index, "result"), Checkpoint(entry, {}))
+    return entry
+
+
+def _save(folder: RunFolder, member: Member, outcome: Outcome) -> None:
+    if outcome.posterior is not None:
+        write_posterior(outcome.posterior, folder.posterior(member.index))
+    save_model(member.model, folder.model(member.index))
+
+
+def _score(folder: RunFolder, member: Member, outcome: Outcome) -> dict[str, float]:
+    unseen, true = evidence.against_unseen(member, outcome), evidence.against_truth(member, outcome)
+    variables = unseen.variables | true.variables | diagnostics.learned_variables(member, outcome)
+    about = provenance("Diagnostics of a tfhybrid run")
+    about["correction"] = "tendency" if member.model.period is None else "resolvent"
+    write_dataset(
+        xr.Dataset(variables, attrs=about),
+        folder.stage(member.index, "diagnostics").with_suffix(".nc"),
+    )
+    return unseen.scores | true.scores
+
+
+def write_results(
+    folder: RunFolder, problem: Problem, command: str, entries: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """Write analysis.nc and diagnostics.nc, and return what the summary says of the members."""
+    data, settings = problem.inputs.observations, problem.settings
+    about = provenance("Analyses of a tfhybrid run") | {
+        "history": f"tfhybrid {command} --config run.toml",
+        "observations": data.source,
+        "model": problem.physics.name,
+        "method": settings.method,
+    }
+    labels = data.labels[problem.table.first], data.labels[problem.table.last]
+    records = [_records(folder, entry) for entry in entries]
+    write_analysis(folder.path / "analysis.nc", records, labels, problem.space, data.units, about)
+    scored = [entry for entry in entries if entry["status"] != "diverged"]
+    if scored:
+        with xr.open_dataset(
+            folder.stage(scored[0]["member"], "diagnostics").with_suffix(".nc")
+        ) as first:
+            write_dataset(first.load(), folder.path / "diagnostics.nc")
+    scores = _mean_scores([entry["scores"] for entry in scored])
+    failed = [entry for entry in entries if entry["status"] != "ok"]
+    named = [f"Member {entry['member']}: " if len(entries) > 1 else "" for entry in entries]
+    hidden = ("records", "records_file", "times", "derived", "warnings", "format_version")
+    return {
+        "status": failed[0]["status"] if failed else "ok",
+        "message": " ".join(named[entry["member"]] + entry["message"] for entry in failed),
+        "evidence": evidence.verdict(scores, str(settings.method)),
+        "scores": scores,
+        "parameters": scored[0]["parameters"] if scored else {},
+        "warnings": [
+            named[entry["member"]] + note for entry in entries for note in entry["warnings"]
+        ],
+        "members": [{k: v for k, v in entry.items() if k not in hidden} for entry in entries],
+    }
+
+
+def _mean_scores(members: list[dict[str, float]]) -> dict[str, float]:
+    """Members may share their data, so errors are averaged too, and not shrunk."""
+    names = dict.fromkeys(name for scores in members for name in scores)
+    with np.errstate(all="ignore"):
+        return {name: float(np.mean([s[name] for s in members if name in s])) for name in names}

@@ -1,0 +1,54 @@
+"""A quick trial of a problem, which meets the user's mistakes before a long run does."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tfhybrid.backend import tf
+from tfhybrid.errors import InputError
+from tfhybrid.hybrid.equations import Equations
+from tfhybrid.workflows.member import Member
+from tfhybrid.workflows.problem import Problem
+from tfhybrid.workflows.stages import offline_pairs
+
+
+def try_out(problem: Problem) -> None:
+    """Build the first member and evaluate its model once."""
+    settings, physics = problem.settings, problem.physics
+    member = Member(problem)
+    _ = problem.truth
+    if settings.snapshots and (problem.match is None or len(problem.match.sites) < physics.size):
+        raise InputError(
+            f"--snapshots must hold the whole state, all {physics.size} sites. Drop the flag to assimilate them."
+        )
+    if settings.method == "offline":
+        offline_pairs(member, np.zeros((len(problem.table.first), 1)))
+    if physics.tendency is None:
+        return
+    state = tf.constant(
+        member.guess.first_background() if settings.snapshots else member.first_belief().state
+    )
+    equations, time = (
+        Equations(member.model, member.model.constants()),
+        tf.constant(problem.times[0]),
+    )
+    coefficients = equations.prepare(tf.constant(member.first_weights))
+
+    def evaluate() -> None:
+        with tf.GradientTape() as tape:
+            tape.watch(state)
+            rate = equations.physical_rate(state, coefficients, time)
+        outside = [
+            op.type
+            for op in tf.compat.v1.get_default_graph().get_operations()
+            if op.type in ("PyFunc", "PyFuncStateless")
+        ]
+        if outside and tape.gradient(rate, state) is None:
+            raise InputError(
+                f"{physics.name} has no gradient, since it goes through tf.numpy_function. Write it "
+                "in TensorFlow operations, or give it a tf.custom_gradient."
+            )
+        if member.model.network is not None:
+            equations.correction(state, coefficients, time)
+
+    tf.function(evaluate, autograph=False).get_concrete_function()
