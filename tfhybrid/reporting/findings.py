@@ -1,0 +1,194 @@
+"""The report's words and tables: the answer, the key figures and what is suspect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from tfhybrid.reporting.run import Run
+
+# Beyond these limits the page raises a doubt.
+MIN_CONVERGED = 0.9
+NOISE_FACTORS = (2 / 3, 1.5)
+COVERAGES = (0.8, 0.97)
+
+SCORES = {
+    "unseen_reduction": "Forecast MSE removed, on unseen observations",
+    "innovation_rms": "Innovation RMS / stated error",
+    "residual_rms": "Residual RMS / stated error",
+    "obs_std_factor": "Estimated / stated observation error",
+    "relative_tmse": "Forecast MSE / that of the physics, against the truth",
+    "tmse": "Forecast MSE against the truth (tMSE)",
+    "tmse_physics": "tMSE of the physics alone",
+    "srmse": "Analysis RMSE against the truth (sRMSE)",
+    "end_rmse": "Analysis RMSE at the window's end",
+    "coverage_analysis": "Truth within the analyses' 90% intervals",
+    "coverage_forecast": "Truth within the forecasts' 90% intervals",
+}
+_HEADLINE = ("unseen_reduction", "relative_tmse", "srmse", "obs_std_factor", "innovation_rms")
+_VERDICTS = {
+    "helped": ("good", "The correction helped on observations it had not seen"),
+    "harmed": ("bad", "The correction made forecasts worse"),
+    "undecided": ("unsure", "The data do not show whether the correction helps"),
+}
+_UNFINISHED = {
+    "running": ("unsure", "The run has not finished"),
+    "diverged": ("bad", "The run diverged"),
+}
+
+
+class Answer(NamedTuple):
+    """How a page opens. `tone` is good, bad, unsure or plain."""
+
+    tone: str
+    headline: str
+    details: list[str]
+
+
+class Table(NamedTuple):
+    title: str
+    head: list[str]
+    rows: list[list[str]]
+
+
+def answer(run: Run) -> Answer:
+    """The verdict on the correction, unless the run did not end well."""
+    evidence = run.summary.get("evidence") or {}
+    details = [text for text in (evidence.get("text"), evidence.get("method")) if text]
+    if run.status != "ok":
+        tone, headline = _UNFINISHED.get(run.status, ("bad", "The run failed"))
+        lost = sum(member.get("status") != "ok" for member in run.members)
+        if run.status == "diverged" and 0 < lost < len(run.members):
+            headline = f"{lost} of {len(run.members)} members diverged"
+            details.insert(0, "The scores are those of the members that finished.")
+        message = run.summary.get("message")
+        return Answer(tone, headline, [message, *details] if message else details)
+    if evidence.get("verdict") in _VERDICTS:
+        return Answer(*_VERDICTS[evidence["verdict"]], details)
+    if run.learns:
+        return Answer("unsure", "No correction was tested on unseen observations", details)
+    return Answer("plain", "The observations were assimilated; no correction was learned", details)
+
+
+def doubts(run: Run) -> list[str]:
+    """The run's own warnings, then what its scores give reason to doubt."""
+    found = [str(text) for text in run.summary.get("warnings") or []]
+    warned = " ".join(found)
+    found += [f"{name} is damaged, so its figures are missing." for name in run.unreadable]
+    for member in run.members:
+        if member.get("status") != "ok" and member.get("message") != run.summary.get("message"):
+            text = member.get("message") or member.get("status")
+            found.append(f"Member {member.get('member')}: {text}")
+    factor = run.score("obs_std_factor")
+    if factor and not NOISE_FACTORS[0] <= factor <= NOISE_FACTORS[1] and "--obs-std" not in warned:
+        found.append(f"The observation error seems {factor:.2g} times that stated by --obs-std.")
+    finished = [member for member in run.members if member.get("status") == "ok"]
+    shares = [one["converged_share"] for one in finished if one.get("converged_share") is not None]
+    if shares and min(shares) < MIN_CONVERGED and "converge" not in warned:
+        found.append(f"The minimiser converged in only {min(shares):.0%} of the windows.")
+    recoveries = sum(member.get("recoveries") or 0 for member in run.members)
+    if recoveries and "lost" not in warned:
+        found.append(f"The state was lost and found again in {recoveries} of the windows.")
+    for name, what in (("coverage_analysis", "analyses"), ("coverage_forecast", "forecasts")):
+        share = run.score(name)
+        if share is not None and not COVERAGES[0] <= share <= COVERAGES[1]:
+            found.append(f"The 90% intervals of the {what} hold the truth {share:.0%} of the time.")
+    if (ratio := run.score("relative_tmse")) and ratio > 1.05:
+        found.append(f"Against the truth, the forecast MSE is {ratio:.3g} times the physics'.")
+    return list(dict.fromkeys(found))
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """A value for a table, with a dash for one that is missing or not finite."""
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "–"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list):
+        return ", ".join(number(item, digits) for item in value) or "–"
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {number(item, digits)}" for key, item in value.items()) or "–"
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def score_text(run: Run, name: str) -> str:
+    """A score with its standard error, where that is known."""
+    if (value := run.score(name)) is None:
+        return "–"
+    if name == "unseen_reduction":
+        gain, error = run.score("unseen_gain"), run.score("unseen_gain_error")
+        return f"{value:.0%}" + (f" ± {abs(value * error / gain):.0%}" if gain and error else "")
+    if name.startswith("coverage"):
+        return f"{value:.0%}"
+    error = run.score(f"{name}_error")
+    return number(value) + (f" ± {error:.2g}" if error else "")
+
+
+def key_figures(run: Run) -> list[tuple[str, str]]:
+    """Up to four (value, meaning) for the top of the page."""
+    names = [name for name in _HEADLINE if run.score(name) is not None]
+    return [(score_text(run, name), SCORES[name]) for name in names[:4]]
+
+
+def score_table(runs: Sequence[Run]) -> Table:
+    rows = [
+        [text, *(score_text(run, name) for run in runs)]
+        for name, text in SCORES.items()
+        if any(run.score(name) is not None for run in runs)
+    ]
+    rows.append(["Windows", *(number(run.summary.get("windows")) for run in runs)])
+    seconds = [(run.summary.get("timings") or {}).get("total_seconds") for run in runs]
+    rows.append(["Run time", *("–" if time is None else f"{time:,.1f} s" for time in seconds)])
+    return Table("Scores", _head(runs), rows)
+
+
+def parameter_table(runs: Sequence[Run]) -> Table:
+    """Estimated parameters, each with its standard deviation and first guess."""
+
+    def text(found: dict[str, Any]) -> str:
+        std, initial = found.get("std"), found.get("initial")
+        spread = "" if std is None else f" ± {number(std, 2)}"
+        start = "" if initial is None else f" (from {number(initial, 5)})"
+        return number(found.get("value"), 5) + spread + start
+
+    estimates = [run.summary.get("parameters") or {} for run in runs]
+    names = dict.fromkeys(name for one in estimates for name in one)
+    rows = [[name, *(text(one.get(name, {})) for one in estimates)] for name in names]
+    return Table("Estimated parameters", _head(runs), rows)
+
+
+def member_table(run: Run) -> Table:
+    """Each member's fate, where there are several."""
+    members = run.members if len(run.members) > 1 else []
+    names = [name for name in _HEADLINE if run.score(name) is not None][:3]
+    rows = []
+    for member in members:
+        alone = Run(run.name, run.settings, member)
+        facts = (number(member.get(key)) for key in ("member", "status", "windows"))
+        rows.append([*facts, *(score_text(alone, name) for name in names)])
+    return Table("Members", ["Member", "Status", "Windows", *(SCORES[n] for n in names)], rows)
+
+
+def setting_tables(runs: Sequence[Run]) -> list[Table]:
+    """The settings, derived values and versions. Of several runs, those that differ come first."""
+    parts = {"derived": "Derived from the data", "versions": "Versions"}
+    hidden = (*parts, "format_version")
+    groups = {"Settings": [{k: v for k, v in r.settings.items() if k not in hidden} for r in runs]}
+    groups |= {title: [run.settings.get(key, {}) for run in runs] for key, title in parts.items()}
+    differing, tables = Table("What differs", _head(runs), []), []
+    for title, columns in groups.items():
+        tables.append(Table(title if len(runs) == 1 else f"{title}, in common", [], []))
+        for name in dict.fromkeys(name for column in columns for name in column):
+            cells = [
+                number(column.get(name), 10 if title == "Settings" else 4) for column in columns
+            ]
+            if len(set(cells)) > 1:
+                differing.rows.append([name, *cells])
+            else:
+                tables[-1].rows.append([name, cells[0]])
+    return [differing, *tables]
+
+
+def _head(runs: Sequence[Run]) -> list[str]:
+    return ["", *(run.name for run in runs)] if len(runs) > 1 else []

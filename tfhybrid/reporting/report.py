@@ -1,0 +1,107 @@
+"""The report of one run or of several: a single HTML page that needs nothing else."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from tfhybrid.errors import InputError
+from tfhybrid.reporting import findings, panels
+from tfhybrid.reporting.comparison import comparison_sections
+from tfhybrid.reporting.run import Run, read_run
+from tfhybrid.reporting.sections import Section, run_sections
+from tfhybrid.reporting.style import as_png, new_figure
+from tfhybrid.storage.atomic import replacing
+from tfhybrid.version import __version__
+
+
+def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
+    """Write the page and return its path.
+
+    One run gets `figures/*.png` and, unless `out` is given, `report.html` in its folder. Several
+    are compared on a page at `out`.
+    """
+    paths = [Path(folder) for folder in folders]
+    if not paths:
+        raise InputError("There is no run to report on. Give one run folder or more.")
+    if out is None and len(paths) > 1:
+        raise InputError("A comparison belongs to no run's folder. Name its page with --out.")
+    page = paths[0] / "report.html" if out is None else Path(out)
+    if page.is_dir():
+        raise InputError(f"{page} is a folder. Give a file such as report.html for --out.")
+    runs = [read_run(path, with_fields=len(paths) == 1) for path in paths]
+    with matplotlib.style.context("default"):  # The user's matplotlibrc may ask for LaTeX.
+        if len(runs) > 1:
+            _tell_apart(runs, paths)
+            sections = comparison_sections(runs)
+        else:
+            sections = run_sections(runs[0])
+            # A page that goes elsewhere must not need the right to write in the run's folder.
+            with contextlib.nullcontext() if out is None else contextlib.suppress(OSError):
+                _write_figures(paths[0] / "figures", runs[0], sections)
+    _write(page, _render(runs, sections).encode("utf-8", "replace"))
+    return page
+
+
+def overview_figure(folder: str | Path) -> Figure:
+    """A row of three panels: the learning curve, the correction and the forecast error."""
+    run = read_run(folder, with_fields=False)
+    with matplotlib.style.context("default"):
+        return _overview(run)
+
+
+def _overview(run: Run) -> Figure:
+    figure, (left, middle, right) = new_figure(3)
+    panels.learning_curve(left, run)
+    if not panels.channels(run) and run.has("parameter_value"):
+        panels.parameter_path(middle, run, 0)
+    else:
+        panels.correction_curve(middle, run)
+    panels.forecast_skill(right, run)
+    return figure
+
+
+def _tell_apart(runs: list[Run], paths: list[Path]) -> None:
+    """Name runs by more of their paths where the folders' own names are the same."""
+    if len({run.name for run in runs}) < len(runs):
+        with contextlib.suppress(ValueError):  # Paths on different drives share nothing.
+            common = os.path.commonpath([path.resolve().parent for path in paths])
+            for run, path in zip(runs, paths, strict=True):
+                run.name = str(path.resolve().relative_to(common))
+
+
+def _write_figures(folder: Path, run: Run, sections: list[Section]) -> None:
+    _write(folder / "overview.png", as_png(_overview(run)))
+    for section in sections:
+        for picture in section.pictures:
+            _write(folder / f"{picture.name}.png", picture.png)
+
+
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def _render(runs: list[Run], sections: list[Section]) -> str:
+    source = resources.files("tfhybrid.reporting").joinpath("report.html.jinja").read_text("utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    filled = [
+        one._replace(tables=[table for table in one.tables if table.rows]) for one in sections
+    ]
+    return environment.from_string(source).render(
+        runs=runs,
+        sections=[section for section in filled if section.pictures or section.tables],
+        answer=findings.answer,
+        doubts=findings.doubts,
+        key_figures=findings.key_figures,
+        version=__version__,
+    )
