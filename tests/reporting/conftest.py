@@ -67,7 +67,7 @@ def diagnostics_data(space, channel):
 
 @pytest.fixture
 def make_run(tmp_path):
-    """Write a run. `edit(analysis, diagnostics)` may change the data; other keywords the summary."""
+    """Write a run. `edit(analysis, diagnostics)` changes the data, other keywords the summary."""
 
     def make(name="run", space=None, time=None, channel="x", settings=(), edit=None, **summary):
         folder = tmp_path / name

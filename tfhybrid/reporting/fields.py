@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 
 from tfhybrid.reporting.panels import Z_90, band, line
 from tfhybrid.reporting.sampling import Field
@@ -95,13 +95,9 @@ def _is_scale(labels: np.ndarray) -> bool:
 def _positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
     """Where labels lie along an axis, whose ticks are set to suit them."""
     if not _is_scale(labels):
-        chosen = np.unique(
-            np.linspace(0, len(labels) - 1, 3 if axis.axis_name == "x" else 5).round()
-        )  # type: ignore[attr-defined]
-        texts = [str(labels[int(index)]).removesuffix(" 00:00:00") for index in chosen]
-        axis.set_ticks(
-            chosen, [safe_text(text, 10 if axis.axis_name == "x" else 7) for text in texts]
-        )  # type: ignore[attr-defined]
+        count, width = (3, 10) if isinstance(axis, XAxis) else (5, 7)
+        chosen = np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+        axis.set_ticks(chosen, [safe_text(_short(labels[index]), width) for index in chosen])
         return np.arange(len(labels), dtype=float)
     if labels.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
@@ -111,6 +107,11 @@ def _positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind in "iu":
         axis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
     return labels.astype(float)
+
+
+def _short(name: object) -> str:
+    """Of a date in a model's calendar, the day."""
+    return name.strftime("%Y-%m-%d") if hasattr(name, "strftime") else str(name)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

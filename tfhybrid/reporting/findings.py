@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 from tfhybrid.reporting.run import Run
 
 # Beyond these limits the page raises a doubt.
-MIN_CONVERGED = 0.9
-NOISE_FACTORS = (2 / 3, 1.5)
+MOST_RELATIVE_TMSE = 1.05
 COVERAGES = (0.8, 0.97)
 
+MISSING = "–"
 SCORES = {
-    "unseen_reduction": "Forecast MSE removed, on unseen observations",
+    "unseen_reduction": "Forecast MSE beyond the noise removed, on unseen observations",
+    "unseen_ratio": "Forecast MSE / that of the physics, on unseen observations with their noise",
     "innovation_rms": "Innovation RMS / stated error",
     "residual_rms": "Residual RMS / stated error",
     "obs_std_factor": "Estimated / stated observation error",
@@ -26,9 +27,9 @@ SCORES = {
     "coverage_analysis": "Truth within the analyses' 90% intervals",
     "coverage_forecast": "Truth within the forecasts' 90% intervals",
 }
-_HEADLINE = ("unseen_reduction", "relative_tmse", "srmse", "obs_std_factor", "innovation_rms")
+_HEADLINE = ("relative_tmse", "srmse", "obs_std_factor", "innovation_rms")
 _VERDICTS = {
-    "helped": ("good", "The correction helped on observations it had not seen"),
+    "helped": ("good", "The correction helped"),
     "harmed": ("bad", "The correction made forecasts worse"),
     "undecided": ("unsure", "The data do not show whether the correction helps"),
 }
@@ -55,46 +56,34 @@ class Table(NamedTuple):
 def answer(run: Run) -> Answer:
     """The verdict on the correction, unless the run did not end well."""
     evidence = run.summary.get("evidence") or {}
-    details = [text for text in (evidence.get("text"), evidence.get("method")) if text]
+    judged = evidence.get("verdict") in _VERDICTS
+    details = [evidence[key] for key in ("text", "method") if judged and evidence.get(key)]
     if run.status != "ok":
         tone, headline = _UNFINISHED.get(run.status, ("bad", "The run failed"))
-        lost = sum(member.get("status") != "ok" for member in run.members)
+        lost = sum(member.get("status") == "diverged" for member in run.members)
         if run.status == "diverged" and 0 < lost < len(run.members):
             headline = f"{lost} of {len(run.members)} members diverged"
             details.insert(0, "The scores are those of the members that finished.")
         message = run.summary.get("message")
         return Answer(tone, headline, [message, *details] if message else details)
-    if evidence.get("verdict") in _VERDICTS:
+    if judged:
         return Answer(*_VERDICTS[evidence["verdict"]], details)
     if run.learns:
-        return Answer("unsure", "No correction was tested on unseen observations", details)
-    return Answer("plain", "The observations were assimilated; no correction was learned", details)
+        reason = "There was no correction to judge, or no unseen observation to judge it on."
+        return Answer("unsure", "No correction was tested", [reason])
+    reason = "This run estimates the state and learns no correction. `tfhybrid learn` does both."
+    return Answer("plain", "The observations were assimilated", [reason])
 
 
 def doubts(run: Run) -> list[str]:
     """The run's own warnings, then what its scores give reason to doubt."""
     found = [str(text) for text in run.summary.get("warnings") or []]
-    warned = " ".join(found)
     found += [f"{name} is damaged, so its figures are missing." for name in run.unreadable]
-    for member in run.members:
-        if member.get("status") != "ok" and member.get("message") != run.summary.get("message"):
-            text = member.get("message") or member.get("status")
-            found.append(f"Member {member.get('member')}: {text}")
-    factor = run.score("obs_std_factor")
-    if factor and not NOISE_FACTORS[0] <= factor <= NOISE_FACTORS[1] and "--obs-std" not in warned:
-        found.append(f"The observation error seems {factor:.2g} times that stated by --obs-std.")
-    finished = [member for member in run.members if member.get("status") == "ok"]
-    shares = [one["converged_share"] for one in finished if one.get("converged_share") is not None]
-    if shares and min(shares) < MIN_CONVERGED and "converge" not in warned:
-        found.append(f"The minimiser converged in only {min(shares):.0%} of the windows.")
-    recoveries = sum(member.get("recoveries") or 0 for member in run.members)
-    if recoveries and "lost" not in warned:
-        found.append(f"The state was lost and found again in {recoveries} of the windows.")
     for name, what in (("coverage_analysis", "analyses"), ("coverage_forecast", "forecasts")):
         share = run.score(name)
         if share is not None and not COVERAGES[0] <= share <= COVERAGES[1]:
             found.append(f"The 90% intervals of the {what} hold the truth {share:.0%} of the time.")
-    if (ratio := run.score("relative_tmse")) and ratio > 1.05:
+    if (ratio := run.score("relative_tmse")) and ratio > MOST_RELATIVE_TMSE:
         found.append(f"Against the truth, the forecast MSE is {ratio:.3g} times the physics'.")
     return list(dict.fromkeys(found))
 
@@ -102,20 +91,26 @@ def doubts(run: Run) -> list[str]:
 def number(value: Any, digits: int = 3) -> str:
     """A value for a table, with a dash for one that is missing or not finite."""
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
-        return "–"
+        return MISSING
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list):
-        return ", ".join(number(item, digits) for item in value) or "–"
+        return ", ".join(number(item, digits) for item in value) or MISSING
     if isinstance(value, dict):
-        return ", ".join(f"{key} = {number(item, digits)}" for key, item in value.items()) or "–"
+        return (
+            ", ".join(f"{key} = {number(item, digits)}" for key, item in value.items()) or MISSING
+        )
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def score_text(run: Run, name: str) -> str:
     """A score with its standard error, where that is known."""
-    if (value := run.score(name)) is None:
-        return "–"
+    if name == "unseen_ratio":
+        physics, hybrid = run.score("unseen_mse_physics"), run.score("unseen_mse_hybrid")
+        return number(hybrid / physics) if physics and hybrid is not None else MISSING
+    # The reduction is clipped at 100% either way, so it misleads unless the gain is real.
+    if (value := run.score(name)) is None or (name == "unseen_reduction" and not _gained(run)):
+        return MISSING
     if name == "unseen_reduction":
         gain, error = run.score("unseen_gain"), run.score("unseen_gain_error")
         return f"{value:.0%}" + (f" ± {abs(value * error / gain):.0%}" if gain and error else "")
@@ -125,21 +120,29 @@ def score_text(run: Run, name: str) -> str:
     return number(value) + (f" ± {error:.2g}" if error else "")
 
 
+def _gained(run: Run) -> bool:
+    return (run.score("unseen_gain") or 0) > 2 * (run.score("unseen_gain_error") or 0)
+
+
+def _key_scores(run: Run) -> list[str]:
+    names = ("unseen_reduction" if _gained(run) else "unseen_ratio", *_HEADLINE)
+    return [name for name in names if score_text(run, name) != MISSING]
+
+
 def key_figures(run: Run) -> list[tuple[str, str]]:
     """Up to four (value, meaning) for the top of the page."""
-    names = [name for name in _HEADLINE if run.score(name) is not None]
-    return [(score_text(run, name), SCORES[name]) for name in names[:4]]
+    return [(score_text(run, name), SCORES[name]) for name in _key_scores(run)[:4]]
 
 
 def score_table(runs: Sequence[Run]) -> Table:
     rows = [
         [text, *(score_text(run, name) for run in runs)]
         for name, text in SCORES.items()
-        if any(run.score(name) is not None for run in runs)
+        if any(score_text(run, name) != MISSING for run in runs)
     ]
     rows.append(["Windows", *(number(run.summary.get("windows")) for run in runs)])
     seconds = [(run.summary.get("timings") or {}).get("total_seconds") for run in runs]
-    rows.append(["Run time", *("–" if time is None else f"{time:,.1f} s" for time in seconds)])
+    rows.append(["Run time", *(MISSING if time is None else f"{time:,.1f} s" for time in seconds)])
     return Table("Scores", _head(runs), rows)
 
 
@@ -161,7 +164,7 @@ def parameter_table(runs: Sequence[Run]) -> Table:
 def member_table(run: Run) -> Table:
     """Each member's fate, where there are several."""
     members = run.members if len(run.members) > 1 else []
-    names = [name for name in _HEADLINE if run.score(name) is not None][:3]
+    names = _key_scores(run)[:3]
     rows = []
     for member in members:
         alone = Run(run.name, run.settings, member)

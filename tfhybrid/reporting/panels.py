@@ -61,11 +61,8 @@ def progress(run: Run) -> dict[str, Curve]:
     """The measures of progress that a run has, the most telling first."""
     curves, data = {}, run.diagnostics
     if run.has("relative_tmse"):
-        # No logarithmic axis can hold the untrained start, which the physics' line stands for.
-        scores = data["relative_tmse"].isel(learned=data["learned"].values > 0)
-        if scores.size > 1 or (scores.size and not run.has("training_loss")):
-            names = ("windows learned from", "forecast MSE / that of the physics")
-            curves["truth"] = Curve(scores["learned"].values, scores.values, *names)
+        names = ("windows learned from", "forecast MSE / that of the physics")
+        curves["truth"] = Curve(data["learned"].values, data["relative_tmse"].values, *names)
     for name in ("validation_loss", "training_loss"):
         if run.has(name):
             epochs = np.arange(1, data[name].size + 1)
@@ -172,7 +169,7 @@ def innovation_bias(axes: Axes, run: Run) -> None:
 def parameter_path(axes: Axes, run: Run, index: int) -> None:
     """An estimated parameter as the run went on."""
     data = run.diagnostics.isel(parameter=index)
-    name, windows = str(data["parameter"].values), data["window"].values
+    name, windows = str(data["parameter"].values), data["window"].values + 1
     values = data["parameter_value"].values
     entries = [(line(axes, windows, values, HYBRID), "estimate")]
     if run.has("parameter_std"):

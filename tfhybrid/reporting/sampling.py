@@ -41,7 +41,7 @@ class Field:
 
 def shown_member(members: list[dict[str, Any]]) -> int:
     """The first member that finished, which is the one that the diagnostics describe."""
-    return next((index for index, one in enumerate(members) if one.get("status") == "ok"), 0)
+    return next((i for i, one in enumerate(members) if one.get("status") != "diverged"), 0)
 
 
 def read_history(data: xr.Dataset) -> History:

@@ -18,12 +18,12 @@ PROGRESS = {
     "validation_loss": "The loss on the training pairs and on those held back.",
     "training_loss": "The loss on the training pairs.",
     "innovations": "How far each forecast is from the next observations, before it sees them. "
-    "A perfect forecast would reach 1.",
+    "Noise sets the floor at 1.",
 }
 SKILL = {
     "unseen_rmse": "Forecasts against observations they had not seen. Shading is one standard "
     "error. Noise in the observations sets the floor.",
-    "truth_rmse": "Forecasts from the same starts, against the truth.",
+    "truth_rmse": "Forecasts from the same analyses, against the truth.",
 }
 _IMAGES = {
     "analysis": "The estimated state",
