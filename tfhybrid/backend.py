@@ -17,9 +17,12 @@ from types import ModuleType
 from typing import Any
 
 # The first turns each loop into one machine-code function, where XLA would otherwise dispatch
-# every operation of every turn. An unknown flag aborts the process, hence the list of versions.
+# every operation of every turn; LLVM compiles it a third faster if it does not unroll.
+# An unknown flag aborts the process, hence the list of versions.
 XLA_OPTIONS = {
-    "--xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000",
+    "--xla_backend_extra_options": (
+        "xla_cpu_small_while_loop_byte_threshold=100000000,xla_cpu_disable_loop_unrolling"
+    ),
     "--xla_cpu_prefer_vector_width": "512",
 }
 VERSIONS_WITH_XLA_OPTIONS = ("2.21", "2.22")
