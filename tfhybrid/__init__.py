@@ -28,6 +28,10 @@ _HOMES = {
     "resume": "workflows.runs",
     "forecast": "workflows.forecast",
     "simulate": "workflows.simulate",
+    "check": "workflows.check",
+    "export": "workflows.export",
+    "init": "workflows.starter",
+    "report": "workflows.report",
     "demo": "experiments.demo",
 }
 __all__ = ["__version__", *_HOMES]

@@ -44,6 +44,12 @@ def _cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def with_error(scores: dict[str, Any], name: str) -> str:
+    """A score with its standard error, `name_error`, if it has one."""
+    value, error = scores.get(name), scores.get(f"{name}_error", math.nan)
+    return f"{_cell(value)} ± {error:.2g}" if math.isfinite(error) else _cell(value)
+
+
 def print_run(run: Any) -> None:
     """Print what a run found, and where it is."""
     summary = run.summary

@@ -44,7 +44,7 @@ def check_model(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Che
     Args:
         state: A typical state. By default the model's `initial`, or values near 1.
     """
-    trials = _Trials(model, _first_state(model, state), float(time))
+    trials = _Trials(model, first_state(model, state), float(time))
     checks = []
     for name, trial in [("shapes", trials.shapes), ("finite output", trials.finite)]:
         checks.append(_attempt(name, trial))
@@ -60,7 +60,8 @@ def check_model(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Che
     return [*checks, _attempt("XLA", trials.xla)._replace(required=False)]
 
 
-def _first_state(model: Hybrid, state: Any) -> np.ndarray:
+def first_state(model: Hybrid, state: Any) -> np.ndarray:
+    """`state` as a checked vector. For None, the model's `initial`, or values near 1."""
     physics, generator = model.physics, np.random.default_rng(0)
     if state is None:
         state = physics.initial(generator) if callable(physics.initial) else physics.initial
