@@ -120,6 +120,11 @@ def enable() -> None:
         os.environ["TF_XLA_FLAGS"] = f"{flags} {ours}".strip()
 
 
+def is_enabled() -> bool:
+    """Whether this process has turned the cache on."""
+    return _cache is not None
+
+
 def publish() -> None:
     """Share what has been compiled so far, so that it outlives even a killed process."""
     if _cache is not None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import hashlib
 import importlib.util
 import inspect
 import linecache
 import re
 import sys
+import tempfile
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -21,6 +23,8 @@ from tfhybrid.errors import InputError, blame_user_code
 # Each file's or module's latest version: its source, and the module made from it.
 _modules: dict[Path | str, tuple[bytes, ModuleType]] = {}
 _physics: dict[str, tuple[Any, Physics]] = {}
+# In a worker: folders with copies of the files that it cannot read as their sender did.
+_copies: dict[Path, tempfile.TemporaryDirectory[str]] = {}
 
 
 def load_object(spec: str) -> Any:
@@ -71,6 +75,48 @@ def loaded_modules() -> list[ModuleType]:
     return [module for _, module in _modules.values()]
 
 
+def loaded_files() -> dict[str, dict[str, bytes]]:
+    """For each file that the user has named: its text, and that of the modules loaded beside it."""
+    files = {}
+    for path, (source, _) in _modules.items():
+        if isinstance(path, Path):
+            files[str(path)] = _loaded_siblings(path.parent) | {path.name: source}
+    return files
+
+
+def _loaded_siblings(folder: Path) -> dict[str, bytes]:
+    found = {}
+    for name, module in list(sys.modules.items()):
+        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+        stem = str(folder.joinpath(*name.split("."))) if str(file).startswith(str(folder)) else ""
+        ours = name.split(".")[0] == "tfhybrid"
+        if not ours and file in (f"{stem}.py", str(Path(stem, "__init__.py"))):
+            with contextlib.suppress(OSError):
+                found[Path(file).relative_to(folder).as_posix()] = Path(file).read_bytes()
+    return found
+
+
+def receive_files(files: dict[str, dict[str, bytes]]) -> None:
+    """Let another process's `loaded_files` stand for any that are missing or different here."""
+    for where, texts in files.items():
+        path = Path(where)
+        if _holds(path.parent, texts):
+            _copies.pop(path, None)
+        elif path not in _copies or not _holds(Path(_copies[path].name), texts):
+            _copies[path] = tempfile.TemporaryDirectory(prefix="tfhybrid-code-")
+            for name, text in texts.items():
+                copy = Path(_copies[path].name, name)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(text)
+
+
+def _holds(folder: Path, texts: dict[str, bytes]) -> bool:
+    try:
+        return all((folder / name).read_bytes() == text for name, text in texts.items())
+    except OSError:
+        return False
+
+
 def split_spec(spec: str) -> tuple[str, str]:
     """The file or module, and the name. The last colon counts, since a drive letter has one too."""
     where, _, name = spec.rpartition(":")
@@ -89,6 +135,8 @@ def _module(where: str, name: str) -> ModuleType:
     if not _is_file(where):
         _modules[where] = b"", _import(where)
         return _modules[where][1]
+    if Path(where) in _copies:
+        where = str(Path(_copies[Path(where)].name, Path(where).name))
     source, tree = _parse(where)
     path = Path(where).expanduser().resolve()
     if path in _modules and _modules[path][0] == source:

@@ -15,6 +15,7 @@ from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.settings import OPTIONS, Settings, flag
 from tfhybrid.storage.run_file import FROM_PYTHON, read_document, read_run_file, write_run_file
 from tfhybrid.storage.run_folder import RunFolder
+from tfhybrid.workflows.cluster import connect
 from tfhybrid.workflows.defaults import choose_method, resolve
 from tfhybrid.workflows.inputs import Inputs, read_companion, read_data, read_inputs
 from tfhybrid.workflows.models import is_hybrid, is_saved
@@ -139,6 +140,8 @@ def _try_out(problem: Problem) -> None:
         raise InputError(
             f"Other processes cannot get the Python object given as `{next(iter(names))}`. Give it as file.py:name."
         )
+    if problem.settings.scheduler:
+        connect(problem.settings.scheduler).close()
     try_out(problem)
 
 
@@ -257,6 +260,8 @@ def _member_task(path: str, index: int, changes: dict[str, Any]) -> dict[str, An
     from tfhybrid.workflows.results import finish_member
 
     folder = RunFolder(Path(path))
+    if not folder.run_file.is_file():
+        raise InputError(f"A worker cannot see {path}. Put --out on a shared file system.")
     with folder.member_locked(index):
         command, problem = _reopen(folder, changes)
         return finish_member(folder, problem, index, command, Progress(False))
@@ -285,7 +290,7 @@ def _complete(
     ]
     left = [index for index, entry in enumerate(entries) if entry is None]
     folder.write_summary({"status": "running", **summary})
-    if len(left) > 1 and (settings.workers > 1 or settings.scheduler):
+    if (left and settings.scheduler) or (len(left) > 1 and settings.workers > 1):
         progress.say("Compiling in each worker, unless this model's program is cached.")
         with progress.bar("Members", problem.members, problem.members - len(left)) as advance:
 
