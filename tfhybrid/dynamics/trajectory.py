@@ -66,6 +66,8 @@ def repeat(count: Any, body: Callable[[Tensor, Any], Any], carry: Any) -> Any:
 
 def put(rows: Tensor, index: Tensor, row: Tensor) -> Tensor:
     """`rows` with `rows[index]` replaced. XLA does this in place."""
+    if 0 in row.shape.as_list():
+        return rows
     return tf.tensor_scatter_nd_update(rows, [[index]], row[None])
 
 
