@@ -68,7 +68,8 @@ def test_a_field_of_one_window_gets_maps(make_run):
 
 
 def test_a_diverged_run_never_reads_as_a_success(make_run):
-    def diverge(analysis, _):
+    def diverge(analysis, diagnostics):
+        diagnostics["unseen_rmse"][0, 1:] = [1.7e308, np.inf]
         analysis["analysis"][0, 9] = 1e308
         analysis["analysis"][0, 10:] = np.nan
         analysis["innovation_rms"][0, 9:] = 1e200

@@ -30,13 +30,16 @@ def test_history_is_the_rms_of_the_analysed_windows_across_blocks():
     data = xr.Dataset({"innovation_rms": ("time", values), "status": ("time", status)})
     history = sampling.read_history(data)
     assert len(history.windows) <= sampling.BINS
-    assert 0.9 * count < history.windows[-1] < count
-    np.testing.assert_allclose(history.values["innovation_rms"][-15:], 5, rtol=2e-3)
+    last_start = count ** (1 - 1 / sampling.BINS)
+    assert history.windows[-1] == pytest.approx((last_start + count) / 2, abs=1)
+    wide = history.windows > sampling.BLOCK / 4  # Wide enough to hold as many ones as sevens.
+    np.testing.assert_allclose(history.values["innovation_rms"][wide], 5, rtol=2e-3)
 
 
 def test_a_sample_is_small_and_ends_at_the_last_analysis(make_run):
     def diverge(analysis, _):
-        analysis["analysis"][0, 250:] = np.nan
+        analysis["status"][0, 250] = 3
+        analysis["analysis"][0, 251:] = np.nan
 
     folder = make_run(space={"site": np.arange(1000)}, time=np.arange(300.0), edit=diverge)
     (field,) = read_run(folder).fields

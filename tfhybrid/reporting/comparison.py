@@ -23,7 +23,11 @@ _PROGRESS_TITLES = {
 
 def comparison_sections(runs: Sequence[Run]) -> list[Section]:
     """The sections of a page that compares runs."""
-    data = {run.summary.get("data") for run in runs} - {None}
+    # The line on the data starts with the path as it was typed, which may differ for one file.
+    data = {
+        (run.settings.get("observations"), str(run.summary.get("data")).rpartition(": ")[2])
+        for run in runs
+    }
     caution = "These runs read different data, so their scores may not be comparable."
     tables = [findings.score_table(runs), findings.parameter_table(runs)]
     return [
@@ -70,7 +74,7 @@ def _skill(runs: Sequence[Run]) -> list[Picture]:
                 names = ("lead (model time)", f"RMSE against {against}")
                 curves[index] = Curve(rmse["lead"].values, rmse.values, *names)
         if any(curves):
-            caption = f"Each run's final model against {against}, from the run's own analyses."
+            caption = f"Each run's forecasts against {against}, from the run's own analyses."
             pictures.append(picture(name, caption, _overlay, runs, curves, "Forecast error", False))
     return pictures
 
@@ -87,6 +91,8 @@ def _corrections(runs: Sequence[Run]) -> list[Picture]:
             groups.setdefault((name, kind), [None] * len(runs))[index] = curve
     title = "Learned correction"
     return [
-        picture(title, f"The mean correction of {name}.", _overlay, runs, curves, title, False)
+        picture(
+            title, f"Each run's mean correction ({name}).", _overlay, runs, curves, title, False
+        )
         for (name, _), curves in groups.items()
     ]

@@ -87,7 +87,7 @@ def image(axes: Axes, field: Field, quantity: str) -> None:
 
 def _is_scale(labels: np.ndarray) -> bool:
     """Whether labels are numbers or dates in order."""
-    if labels.dtype.kind not in "iufM":
+    if labels.dtype.kind not in "iufM" or (labels.dtype.kind == "M" and len(labels) == 1):
         return False
     return bool((labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all())
 
@@ -96,7 +96,7 @@ def _positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
     """Where labels lie along an axis, whose ticks are set to suit them."""
     if not _is_scale(labels):
         count, width = (3, 10) if isinstance(axis, XAxis) else (5, 7)
-        chosen = np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+        chosen = np.unique(((np.arange(count) + 0.5) * len(labels) / count).astype(int))
         axis.set_ticks(chosen, [safe_text(_short(labels[index]), width) for index in chosen])
         return np.arange(len(labels), dtype=float)
     if labels.dtype.kind == "M":
@@ -110,7 +110,9 @@ def _positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
 
 
 def _short(name: object) -> str:
-    """Of a date in a model's calendar, the day."""
+    """Of a date, in any calendar, the day."""
+    if isinstance(name, np.datetime64):
+        return str(name.astype("M8[D]"))
     return name.strftime("%Y-%m-%d") if hasattr(name, "strftime") else str(name)
 
 

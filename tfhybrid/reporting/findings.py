@@ -14,7 +14,7 @@ COVERAGES = (0.8, 0.97)
 
 MISSING = "–"
 SCORES = {
-    "unseen_reduction": "Forecast MSE beyond the noise removed, on unseen observations",
+    "unseen_reduction": "Forecast MSE removed on unseen observations, noise aside",
     "unseen_ratio": "Forecast MSE / that of the physics, on unseen observations with their noise",
     "innovation_rms": "Innovation RMS / stated error",
     "residual_rms": "Residual RMS / stated error",
@@ -67,11 +67,14 @@ def answer(run: Run) -> Answer:
         message = run.summary.get("message")
         return Answer(tone, headline, [message, *details] if message else details)
     if judged:
-        return Answer(*_VERDICTS[evidence["verdict"]], details)
+        tone, headline = _VERDICTS[evidence["verdict"]]
+        if details and ". " in details[0]:  # The verdict's own first sentence says the same.
+            headline, details[0] = details[0].split(". ", 1)
+        return Answer(tone, headline, details)
     if run.learns:
         reason = "There was no correction to judge, or no unseen observation to judge it on."
         return Answer("unsure", "No correction was tested", [reason])
-    reason = "This run estimates the state and learns no correction. `tfhybrid learn` does both."
+    reason = "This run estimates the state and learns no correction."
     return Answer("plain", "The observations were assimilated", [reason])
 
 
@@ -117,7 +120,7 @@ def score_text(run: Run, name: str) -> str:
     if name.startswith("coverage"):
         return f"{value:.0%}"
     error = run.score(f"{name}_error")
-    return number(value) + (f" ± {error:.2g}" if error else "")
+    return number(value) + (f" ± {error:.1g}" if error else "")
 
 
 def _gained(run: Run) -> bool:
@@ -177,18 +180,18 @@ def setting_tables(runs: Sequence[Run]) -> list[Table]:
     """The settings, derived values and versions. Of several runs, those that differ come first."""
     parts = {"derived": "Derived from the data", "versions": "Versions"}
     hidden = (*parts, "format_version")
-    groups = {"Settings": [{k: v for k, v in r.settings.items() if k not in hidden} for r in runs]}
+    groups = {"Options": [{k: v for k, v in r.settings.items() if k not in hidden} for r in runs]}
     groups |= {title: [run.settings.get(key, {}) for run in runs] for key, title in parts.items()}
     differing, tables = Table("What differs", _head(runs), []), []
     for title, columns in groups.items():
         tables.append(Table(title if len(runs) == 1 else f"{title}, in common", [], []))
         for name in dict.fromkeys(name for column in columns for name in column):
             cells = [
-                number(column.get(name), 10 if title == "Settings" else 4) for column in columns
+                number(column.get(name), 10 if title == "Options" else 4) for column in columns
             ]
             if len(set(cells)) > 1:
                 differing.rows.append([name, *cells])
-            else:
+            elif cells[0] != MISSING:
                 tables[-1].rows.append([name, cells[0]])
     return [differing, *tables]
 

@@ -41,7 +41,9 @@ def line(axes: Axes, x: Any, y: Any, colour: str, style: str = "-") -> Any:
 
 
 def band(axes: Axes, x: Any, low: Any, high: Any, colour: str, alpha: float = 0.22) -> Any:
-    return axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0)
+    """Shading, which is a bar where there is a single point."""
+    width = 8 if len(x) == 1 else 0
+    return axes.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=width)
 
 
 def level(axes: Axes, value: float, colour: str = MUTED) -> Any:
@@ -68,8 +70,10 @@ def progress(run: Run) -> dict[str, Curve]:
             epochs = np.arange(1, data[name].size + 1)
             curves[name] = Curve(epochs, data[name].values, "epoch", "loss")
     if "innovation_rms" in run.history.values:
-        values, names = run.history.values["innovation_rms"], "innovation RMS / stated error"
-        curves["innovations"] = Curve(run.history.windows, values, "window", names)
+        names = ("windows so far", "innovation RMS / stated error")
+        curves["innovations"] = Curve(
+            run.history.windows, run.history.values["innovation_rms"], *names
+        )
     return curves
 
 
@@ -83,7 +87,7 @@ def learning_curve(axes: Axes, run: Run) -> None:
     if kind == "truth":
         entries = [(level(axes, 1, PHYSICS), "physics"), (first, "hybrid")]
     elif kind == "innovations":
-        entries = [(first, "forecast"), (level(axes, 1), "observation noise")]
+        entries = [(first, "forecast"), (level(axes, 1), "noise")]
     else:
         entries = [(first, kind.removesuffix("_loss"))]
         if kind == "validation_loss" and (training := curves.get("training_loss")):
@@ -112,7 +116,7 @@ def correction_curve(axes: Axes, run: Run, channel: int = 0) -> None:
     curve = curve.isel(bin=np.isfinite(curve["curve_state"].values))
     state, mean = curve["curve_state"].values, curve["curve_mean"].values
     entries = [(line(axes, state, mean, HYBRID), "mean")]
-    if run.has("curve_spread"):
+    if run.has("curve_spread") and curve["curve_spread"].any():
         spread = curve["curve_spread"].values
         entries.append((band(axes, state, mean - spread, mean + spread, MUTED, 0.13), "scatter"))
     if run.has("curve_low"):
@@ -136,8 +140,9 @@ def forecast_skill(axes: Axes, run: Run, name: str = "") -> None:
             error = data[f"{name}_error"].sel(model=model).values
             band(axes, data["lead"].values, rmse - error, rmse + error, colour)
     if name == "unseen_rmse" and run.has("unseen_noise_rms"):
-        entries.append((level(axes, float(data["unseen_noise_rms"])), "observation noise"))
-    axes.set_ylim(bottom=0)
+        entries.append((level(axes, float(data["unseen_noise_rms"])), "noise"))
+    if name == "truth_rmse":
+        axes.set_ylim(bottom=0)
     against = "the truth" if name == "truth_rmse" else "unseen observations"
     label(axes, "Forecast error", "lead (model time)", f"RMSE against {against}")
     legend(axes, entries)
@@ -155,7 +160,7 @@ def innovation_size(axes: Axes, run: Run) -> None:
     entries.append((level(axes, 1), "stated error"))
     count_axis(axes)
     log_scale(axes, "y")
-    label(axes, "Distance from the observations", "window", "RMS / stated error")
+    label(axes, "Distance from the observations", "windows so far", "RMS / stated error")
     legend(axes, entries)
 
 
@@ -163,7 +168,7 @@ def innovation_bias(axes: Axes, run: Run) -> None:
     line(axes, run.history.windows, run.history.values["innovation_mean"], HYBRID)
     level(axes, 0)
     count_axis(axes)
-    label(axes, "Bias of the forecasts", "window", "mean innovation / stated error")
+    label(axes, "Bias of the forecasts", "windows so far", "mean innovation / stated error")
 
 
 def parameter_path(axes: Axes, run: Run, index: int) -> None:
@@ -179,5 +184,5 @@ def parameter_path(axes: Axes, run: Run, index: int) -> None:
     if initial is not None:
         entries.append((level(axes, initial, PHYSICS), "first guess"))
     count_axis(axes)
-    label(axes, safe_text(name, 28), "window", "value")
+    label(axes, safe_text(name, 28), "windows so far", "value")
     legend(axes, entries)

@@ -11,7 +11,14 @@ from typing import Any
 
 import xarray as xr
 
-from tfhybrid.reporting.sampling import Field, History, read_fields, read_history, shown_member
+from tfhybrid.reporting.sampling import (
+    Field,
+    History,
+    drawable,
+    read_fields,
+    read_history,
+    shown_member,
+)
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 from tfhybrid.storage.run_file import read_document
 from tfhybrid.storage.run_folder import RunFolder
@@ -60,6 +67,8 @@ def read_run(folder: str | Path, with_fields: bool = True) -> Run:
     run = Run(place.path.resolve().name, read_document(place.run_file), summary)
     with _opened(place.path / "diagnostics.nc", run) as data:
         run.diagnostics = data.load()
+        for values in run.diagnostics.data_vars.values():
+            values.values = drawable(values.values)
     with _opened(place.path / "analysis.nc", run) as data:
         if data.sizes.get("time") and data.sizes.get("member"):
             run.member = shown_member(run.members)

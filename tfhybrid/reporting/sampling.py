@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-BINS = 80
+BINS = 40
 BLOCK = 16384
-LAST_WINDOWS = 120
+LAST_WINDOWS = 80
 MAX_POINTS = 256
 MAX_SERIES = 6
 MAX_FIELDS = 3
@@ -54,10 +54,8 @@ def read_history(data: xr.Dataset) -> History:
         power, total, used = 2 if name in _RMS else 1, np.zeros(len(starts)), np.zeros(len(starts))
         for first in range(0, count, BLOCK):
             rows = slice(first, first + BLOCK)
-            values = _drawable(data[name].variable[rows].values)
-            good = np.isfinite(values)
-            if "status" in data:
-                good &= np.isin(data["status"].variable[rows].values, (0, 1, 2))
+            values = drawable(data[name].variable[rows].values)
+            good = np.isfinite(values) & _was_analysed(data, rows)
             if "observed" in data:
                 good &= data["observed"].variable[rows].values > 0
             bins = np.searchsorted(starts, first + np.flatnonzero(good), side="right") - 1
@@ -73,7 +71,7 @@ def read_fields(data: xr.Dataset, diagnostics: xr.Dataset) -> list[Field]:
 
     The windows are consecutive: a chaotic state sampled over a whole run looks like noise.
     """
-    if "analysis" not in data or not (end := _analysed_windows(data["analysis"])):
+    if "analysis" not in data or not (end := _analysed_windows(data)):
         return []
     units = str(data["analysis"].attrs.get("units", "1"))
     states = data[[name for name in _STATES if name in data]]
@@ -87,24 +85,31 @@ def read_fields(data: xr.Dataset, diagnostics: xr.Dataset) -> list[Field]:
         last = slice(max(end - (1 if len(space) == 2 else LAST_WINDOWS), 0), end)
         sample = states.isel({"time": last, **choice, **strides}).load()
         for values in sample.data_vars.values():
-            values.values = _drawable(values.values)
+            values.values = drawable(values.values)
         fields.append(Field(name, sample, space, "" if units == "1" else units))
     return fields
 
 
-def _drawable(values: np.ndarray) -> np.ndarray:
+def drawable(values: np.ndarray) -> np.ndarray:
     """NaN for the huge values of a diverging run, which overflow a plot's arithmetic."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
-def _analysed_windows(analysis: xr.DataArray) -> int:
-    """How many windows come before the NaN that follow a divergence."""
+def _was_analysed(data: xr.Dataset, rows: slice) -> np.ndarray | bool:
+    """False for windows that were not run or that diverged, whatever numbers they hold."""
+    return np.isin(data["status"].variable[rows].values, (0, 1, 2)) if "status" in data else True
+
+
+def _analysed_windows(data: xr.Dataset) -> int:
+    """How many windows come before a divergence."""
+    analysis = data["analysis"]
     one_site = analysis.variable[(slice(None), *[0] * (analysis.ndim - 1))]
     for end in range(len(one_site), 0, -BLOCK):
-        first = max(end - BLOCK, 0)
-        if (found := np.flatnonzero(np.isfinite(one_site[first:end].values))).size:
-            return first + int(found[-1]) + 1
+        rows = slice(max(end - BLOCK, 0), end)
+        found = np.flatnonzero(np.isfinite(one_site[rows].values) & _was_analysed(data, rows))
+        if found.size:
+            return rows.start + int(found[-1]) + 1
     return 0
 
 

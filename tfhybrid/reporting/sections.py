@@ -77,10 +77,12 @@ def _learning(run: Run) -> Section:
         caption = PROGRESS[next(iter(curves))]
         pictures.append(picture("learning-curve", caption, panels.learning_curve, run))
     for index, name in enumerate(panels.channels(run)):
-        caption = f"The correction of {name} against its value."
+        caption = f"The correction against {'the state' if name == 'state' else name}."
         if index == 0:
-            caption += " Grey is the scatter (one standard deviation) that this value leaves open."
-            caption += " Blue is the uncertainty of the mean." if run.has("curve_low") else ""
+            caption += " Grey is its scatter (one standard deviation)."
+            caption += (
+                " The blue band is the uncertainty of its mean." if run.has("curve_low") else ""
+            )
         pictures.append(
             picture(f"correction-{index}", caption, panels.correction_curve, run, index)
         )
@@ -96,7 +98,7 @@ def _states(run: Run) -> Section:
     pictures, text = [], ""
     for index, field in enumerate(run.fields):
         if not field.space:
-            caption = f"{field.name}, at the first and last time of each window."
+            caption = f"The analysis of {field.name}, at the first and last time of each window."
             pictures.append(picture(f"series-{index}", caption, fields.time_series, field))
         for quantity in fields.quantities(field) if field.space else ():
             units = field.units if quantity in ("analysis", "increment") else ""
@@ -107,7 +109,7 @@ def _states(run: Run) -> Section:
         count = field.data.sizes["time"]
         text = f"The last {count} windows." if count > 1 else "The last window."
     if any(one.name.startswith("increment") for one in pictures):
-        text += " A lasting pattern in the increments is an error that the model still makes."
+        text += " A lasting pattern in the increments points to an error of the model."
     return Section("Analysis", text, pictures)
 
 
@@ -123,13 +125,15 @@ def _innovations(run: Run) -> Section:
         caption = "A lasting offset from 0 is a bias of the model or of the observations."
         pictures.append(picture("innovation-bias", caption, panels.innovation_bias, run))
     text = "An innovation is an observation minus its forecast."
+    if run.summary.get("method") == "offline":
+        text += " These forecasts were made before the last round of training."
     if len(run.history.windows) and run.history.windows[-1] > len(run.history.windows):
         text += " Later points average more windows, so they scatter less."
     return Section("Innovation checks", text, pictures)
 
 
 def _parameters(run: Run) -> Section:
-    names = run.diagnostics["parameter"].values if run.has("parameter_value") else []
+    names = list(run.diagnostics["parameter"].values) if run.has("parameter_value") else []
     pictures = [
         picture(f"parameter-{index}", f"The estimate of {name}.", panels.parameter_path, run, index)
         for index, name in enumerate(names[:MAX_PARAMETERS])

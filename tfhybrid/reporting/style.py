@@ -11,16 +11,26 @@ from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 INK, MUTED, RULE = "#1d2733", "#5b6875", "#e3e8ed"
 # Okabe and Ito's colours, which stay apart under colour blindness.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 HYBRID, PHYSICS = PALETTE[:2]
-PANEL_INCHES = (4.4, 3.3)
+PANEL_INCHES = (4.4, 3.4)
 DPI = 140
 
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.85, 0.2, 0.55, 0.45
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.85, 0.2, 0.55, 0.55
+_LEGEND_CHARACTERS = 46
+_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "frameon": False,
+    "borderpad": 0,
+    "borderaxespad": 0.3,
+    "handlelength": 1.4,
+    "handletextpad": 0.5,
+    "columnspacing": 1.1,
+}
 
 
 def new_figure(
@@ -41,7 +51,7 @@ def new_figure(
         axes.spines["bottom"].set_color(MUTED)
         axes.tick_params(which="both", colors=MUTED, labelsize=9, length=0, pad=4)
         axes.tick_params(axis="x", length=3)
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=6)
         axes.ticklabel_format(scilimits=(-3, 5), useMathText=False)
         axes.grid(axis="y", color=RULE, linewidth=0.8)
         axes.set_axisbelow(True)
@@ -65,7 +75,7 @@ def safe_text(value: object, limit: int = 40) -> str:
 
 def label(axes: Axes, title: str, x: str = "", y: str = "") -> None:
     """Name a panel and its axes. Users' names must have gone through `safe_text`."""
-    axes.set_title(title, loc="left", y=1.0, pad=14, fontsize=11, fontweight="bold", color=INK)
+    axes.set_title(title, loc="left", y=1.0, pad=22, fontsize=11, fontweight="bold", color=INK)
     axes.set_xlabel(x, fontsize=9.5, color=MUTED)
     axes.set_ylabel(y, fontsize=9.5, color=MUTED)
 
@@ -75,7 +85,10 @@ def legend(axes: Axes, entries: list[tuple[Any, str]]) -> None:
     if not entries:
         return
     artists, names = zip(*entries, strict=True)
-    box = axes.legend(artists, ["x"] * len(names), fontsize=9, edgecolor="none", labelcolor=INK)
+    # A short legend goes in a row under the title, where it hides no data.
+    in_a_row = sum(len(name) + 5 for name in names) <= _LEGEND_CHARACTERS
+    place = _ABOVE | {"ncols": len(names)} if in_a_row else {"edgecolor": "none"}
+    box = axes.legend(artists, ["x"] * len(names), fontsize=9, labelcolor=INK, **place)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(name)
 
@@ -102,8 +115,6 @@ def note(axes: Axes, title: str, text: str) -> None:
 
 def as_png(figure: Figure) -> bytes:
     """The figure as a PNG file."""
-    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
-    canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    image.save(buffer, format="png", compress_level=3)
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
