@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ class Cycle:
     Attributes:
         length: The number of times in a full window.
         guess: Makes a state from observed values [times, m] alone, to restart a lost cycle from.
+        least_capacity: The program has room for at least so many steps in a window.
     """
 
     model: Hybrid
@@ -59,6 +60,7 @@ class Cycle:
     limits: Limits = field(default_factory=Limits)
     quasi_static: bool = False
     guess: Callable[[np.ndarray], np.ndarray] | None = None
+    least_capacity: int = 0
 
     def run(self, belief: Belief, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
         """Analyse windows `start` to `stop`, or until one diverges.
@@ -84,6 +86,10 @@ class Cycle:
             yield chunk
             if chunk.diverged:
                 return
+
+    def shortened(self, table: Timetable) -> Cycle:
+        """The cycle over windows no longer than its own, padded so that it shares this program."""
+        return replace(self, table=table, least_capacity=self._capacity())
 
     def _recover(self, before: Belief, after: Belief, records: Record, number: int) -> Belief:
         """Try the last window again from wider priors. Replaces its record if that fits far better."""
@@ -148,6 +154,7 @@ class Cycle:
                 f"A window takes {most:,} steps of {physics.size:,} values, too many to keep for "
                 "the adjoint. Use a larger --dt, or a shorter --window or --longest-gap."
             )
+        most = max(most, self.least_capacity)
         # Rounded up, so that similar files share a program.
         return max(8, 1 << (most - 1).bit_length()) if most * physics.size < 1e6 else most
 

@@ -143,11 +143,15 @@ def forecast_skill(
         rows = slice(first, first + size)
         states = forecast(model, starts[rows], steps, times[rows], every, weights)
         errors[rows] = rmse(states.reshape(len(states), count, -1), reference[rows])
+    return skill_of(errors, np.arange(count) * every * model.physics.step_size)
+
+
+def skill_of(errors: np.ndarray, leads: np.ndarray) -> Skill:
+    """The skill of forecasts in order of time, from their RMSE [k, leads]."""
     mean, error = np.transpose([average(column) for column in errors.T])
     scored = [column[~np.isnan(column)] for column in errors.T]
     with np.errstate(all="ignore"):
         spread = np.array([column.std(ddof=1) if len(column) > 1 else np.nan for column in scored])
-    leads = np.arange(count) * every * model.physics.step_size
     spread[np.isinf(mean)] = np.inf
     return Skill(leads, mean, spread, error, np.array([len(column) for column in scored]))
 
