@@ -29,6 +29,8 @@ _HOMES = {
     "forecast": "workflows.forecast",
     "simulate": "workflows.simulate",
     "check": "workflows.check",
+    "evaluate": "workflows.evaluate",
+    "tune": "workflows.tune",
     "export": "workflows.export",
     "init": "workflows.starter",
     "report": "workflows.report",
