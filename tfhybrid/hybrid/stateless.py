@@ -74,4 +74,23 @@ def _convolve(layer: keras.Layer, inputs: Tensor, kernel: Tensor, bias: Tensor =
     ]
     matrix = tf.reshape(kernel, [-1, layer.filters])
     patches = tf.reshape(tf.concat(shifted, -1), [-1, matrix.shape[0]])
-    return layer.activation(tf.reshape(patches @ matrix + bias, [-1, *grid, layer.filters]))
+    total = tf.reshape(patches @ matrix + bias, [-1, *grid, layer.filters])
+    if layer.activation is keras.activations.tanh and total.dtype == tf.float64:
+        return tf.custom_gradient(_tanh_with_gradient)(total)
+    return layer.activation(total)
+
+
+def _tanh_with_gradient(x: Tensor) -> Any:
+    y = fast_tanh(x)
+    return y, lambda cotangent: cotangent * (1 - y * y)
+
+
+def fast_tanh(x: Tensor) -> Tensor:
+    """tanh to round-off with one division: a Padé fraction at x / 8, doubled three times."""
+    u = tf.clip_by_value(x, -20.0, 20.0) * 0.125
+    s = u * u
+    top = u * (654729075.0 + s * (91891800.0 + s * (2837835.0 + s * (25740.0 + s * 55.0))))
+    bottom = 654729075.0 + s * (310134825.0 + s * (18918900.0 + s * (315315.0 + s * (1485.0 + s))))
+    for _ in range(3):
+        top, bottom = 2 * top * bottom, top * top + bottom * bottom
+    return top / bottom

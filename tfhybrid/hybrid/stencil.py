@@ -15,7 +15,7 @@ import keras
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.hybrid.layers import PeriodicPadding, along, pad_axis
-from tfhybrid.hybrid.stateless import is_plain_convolution
+from tfhybrid.hybrid.stateless import fast_tanh, is_plain_convolution
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Stencil:
         kernel, total, _, _ = self._split(coefficients)
         for values, row in zip(neighbours, tf.unstack(kernel), strict=True):
             total = total + tf.reshape(values, [-1, 1]) * row
-        return _tanh(total)
+        return fast_tanh(total)
 
     def _with_gradient(self, state: Tensor, coefficients: Tensor) -> Any:
         kernel, _, head, constant = self._split(coefficients)
@@ -133,14 +133,3 @@ def _by_row(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def _by_column(matrix: Tensor, vector: Tensor) -> Tensor:
     return (tf.reshape(vector, [1, -1]) @ matrix)[0]
-
-
-def _tanh(x: Tensor) -> Tensor:
-    """tanh to round-off with one division: a Padé fraction at x / 8, doubled three times."""
-    u = tf.clip_by_value(x, -20.0, 20.0) * 0.125
-    s = u * u
-    top = u * (654729075.0 + s * (91891800.0 + s * (2837835.0 + s * (25740.0 + s * 55.0))))
-    bottom = 654729075.0 + s * (310134825.0 + s * (18918900.0 + s * (315315.0 + s * (1485.0 + s))))
-    for _ in range(3):
-        top, bottom = 2 * top * bottom, top * top + bottom * bottom
-    return top / bottom

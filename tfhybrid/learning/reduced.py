@@ -32,9 +32,11 @@ from tfhybrid.learning.self_tuning import (
 
 PROBES = 4
 MOST_DIRECTIONS = 256
-PROBE_ACCURACY, PROBE_STEPS = 0.02, 30
+PROBE_ACCURACY, PROBE_STEPS = 0.05, 20
 # The background error after the first analysis is at most this share of the first one's.
 SECOND_SHARE = 0.25
+# A variable's increments measure b well once they have this many degrees of freedom.
+PRECISE_FREEDOM = 25
 
 
 class ReducedPrior(SelfTuningPrior):
@@ -83,17 +85,16 @@ class ReducedPrior(SelfTuningPrior):
         weights = cost.unpack(control)[1]
         scores, increments, misses = self._probe(belief, cost, control)
         counted = (errors["fresh"] == 0) & (record["observed"] > 0)
-        age = errors["age"] - 1
-
-        def factor(observed: Tensor, expected: Tensor) -> Tensor:
-            return follow_evidence(observed, tf.where(counted, expected, 0 * expected), age)
-
-        growth = factor(self._per_variable(control[:size] ** 2), self._per_variable(increments))
+        age, trust = tf.maximum(errors["age"] - 1, 0), tf.cast(counted, tf.float64)
+        growth = self._growth(control[:size] ** 2, trust * increments, age)
         settled = errors["settled_std"] * tf.sqrt(growth)
         settled = tf.clip_by_value(settled, 1e-5 * errors["climate"], errors["climate"])
         # The weights' own increment is B⁻¹ (p_a - p_b), and a probe's score stands for its size.
         pull = tf.reduce_sum(_power(errors, control[size:], 0.5) ** 2)
-        noise = errors["weight_noise"] * factor(pull, tf.reduce_sum(scores**2) / PROBES)
+        # From a prior as wide as the climate the probes do not converge, and would claim too much.
+        scores = trust * scores
+        due = tf.reduce_sum(scores**2) / PROBES
+        noise = errors["weight_noise"] * follow_evidence(pull, due, age)
         changed = {
             "std": tf.where(record["observed"] > 0, settled, errors["std"]),
             "settled_std": settled,
@@ -110,6 +111,18 @@ class ReducedPrior(SelfTuningPrior):
             "weight_noise": changed["weight_noise"],
         }
         return errors | changed | self.track(errors, record), more
+
+    def _growth(self, observed: Tensor, expected: Tensor, age: Tensor) -> Tensor:
+        """The factor on b², from the squared increments [n] and what they were expected to be.
+
+        A large state gives a precise ratio in one window, and can follow it faster. That pays
+        twice, since too large a b also slows the minimisation.
+        """
+        observed, expected = self._per_variable(observed), self._per_variable(expected)
+        rate = tf.minimum(self.points * expected / PRECISE_FREEDOM, 2.0)
+        rate *= tf.maximum(1 / (1 + age / 4), 0.1)
+        ratio = tf.clip_by_value(observed / expected, 0.25, 4.0)
+        return tf.where(rate > 0.5, ratio**rate, follow_evidence(observed, expected, age))
 
     def _per_variable(self, values: Tensor) -> Tensor:
         """Each site's value replaced by the mean over its variable."""
@@ -151,7 +164,7 @@ class ReducedPrior(SelfTuningPrior):
             )
             in_units = errors["std"] * self.covariance.correlate(errors, miss)
             return (
-                put(totals[0], index, errors["unit"] * score),
+                put(totals[0], index, errors["unit"] * score) if weights.shape[0] else totals[0],
                 totals[1] + (miss + error) ** 2 / PROBES,
                 totals[2] + in_units**2 / PROBES,
             )
