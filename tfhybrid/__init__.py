@@ -35,6 +35,7 @@ _HOMES = {
     "init": "workflows.starter",
     "report": "workflows.report",
     "demo": "experiments.demo",
+    "reproduce": "experiments.paper.run",
 }
 __all__ = ["__version__", *_HOMES]
 

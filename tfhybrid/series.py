@@ -53,14 +53,15 @@ class Series:
             std=None if self.std is None else self.std[:, rows],
         )
 
-    def describe(self) -> str:
-        """One line on what was read."""
+    def describe(self, missing: float | None = None) -> str:
+        """One line on what was read. Values that are on disk need the share that is `missing`."""
+        missing = np.isnan(self.values).mean() if missing is None else missing
         first, last = (_spell(label) for label in self.labels[[0, -1]])
         sites = " x ".join(map(str, self.shape))
-        members = f", {len(self.values)} members" if len(self.values) > 1 else ""
+        members = f", {self.values.shape[0]} members" if self.values.shape[0] > 1 else ""
         return (
             f"{self.source}: {len(self.times)} times from {first} to {last}, "
-            f"{sites} sites{members}, {np.isnan(self.values).mean():.1%} missing"
+            f"{sites} sites{members}, {missing:.1%} missing"
         )
 
 

@@ -15,7 +15,7 @@ from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Belief, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
-from tfhybrid.backend import Tensor, tf
+from tfhybrid.backend import Tensor
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid

@@ -33,6 +33,8 @@ from tfhybrid.learning.self_tuning import (
 LARGEST_FULL_FORM = 512
 # A variance per `Scales.time`, in units of the state's own.
 FIRST_STATE_NOISE = 2e-3
+# Added at every window, so that the covariance stays positive definite in floating point.
+LEAST_VARIANCE = 1e-12
 
 
 class AdaptivePrior(SelfTuningPrior):
@@ -88,7 +90,7 @@ class AdaptivePrior(SelfTuningPrior):
             ("background_std", "analysis_std", "analysis_end_std"), belief.state.shape
         )
         shapes |= dict.fromkeys(("weights", "weight_std"), belief.weights.shape)
-        return shapes | {"model_noise": (self.channels,), "weight_noise": ()}
+        return shapes | {"model_noise": (self.channels,), "weight_noise": (), "fitted": ()}
 
     def update(
         self, belief: Belief, cost: Cost, control: Tensor, record: Record
@@ -99,7 +101,7 @@ class AdaptivePrior(SelfTuningPrior):
         posterior = tf.matmul(inverse, errors["root"], transpose_b=True)  # Its root, transposed.
         noise = self._next_noise(errors, control, inverse)
         elapsed = self.elapsed(errors, window)
-        variance = tf.minimum(times(errors["groups"], noise) * elapsed, 1.0) + 1e-12
+        variance = tf.minimum(times(errors["groups"], noise) * elapsed, 1.0) + LEAST_VARIANCE
         ahead = posterior @ tf.gather(moves, window.handover)
         # Over a long gap a linear error grows without end, where a real one fills the climate.
         ceiling = 2 * tf.maximum(
@@ -117,6 +119,8 @@ class AdaptivePrior(SelfTuningPrior):
             "background_std": _norms(tf.transpose(errors["root"][:size])),
             "analysis_std": deviations[:size],
             "analysis_end_std": _norms(posterior @ moves[-2]),
+            # The degrees of freedom that the analysis took from the observations.
+            "fitted": control.shape[0] - tf.reduce_sum(inverse**2),
             "weights": cost.unpack(control)[1],
             "weight_std": deviations[size:],
             "model_noise": noise[:channels]

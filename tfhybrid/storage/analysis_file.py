@@ -10,8 +10,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.checkpoints import RecordFile
+from tfhybrid.storage.series_file import writing_netcdf
 
 STATES = {
     "analysis": "analysis at the window's first time",
@@ -59,19 +59,29 @@ def write_analysis(
     about: Mapping[str, Any],
 ) -> None:
     """Write the members' records. `labels` are the windows' first and last times."""
+    # Dates get their units as they are written.
+    unit = {} if labels[0].dtype.kind == "M" else {"units": "1"}
     coords = {
         "member": ("member", np.arange(len(members)), {"long_name": "independent repetition"}),
-        "time": ("time", labels[0], {"long_name": "first time of the window"}),
-        "end_time": ("time", labels[1], {"long_name": "last time of the window"}),
-        **{dim: (dim, values) for dim, values in space.items()},
+        "time": ("time", labels[0], {"long_name": "first time of the window", **unit}),
+        **{dim: (dim, values, {"long_name": dim}) for dim, values in space.items()},
     }
-    with replacing(path) as temporary:
-        try:
-            xr.Dataset(coords=coords, attrs=dict(about)).to_netcdf(temporary, engine="netcdf4")
-            with netCDF4.Dataset(temporary, "a") as data:
-                _fill(data, members, tuple(space), units)
-        except RuntimeError as error:  # This is how the netCDF library reports a full disk.
-            raise OSError(f"Cannot write {path}: {error}") from error
+    ends = {"end_time": ("time", labels[1], {"long_name": "last time of the window", **unit})}
+    frame = xr.Dataset(ends, coords, dict(about))
+    with writing_netcdf(path) as temporary:
+        never_missing = {name: {"_FillValue": None} for name in frame.variables}
+        frame.to_netcdf(temporary, engine="netcdf4", encoding=never_missing)
+        with netCDF4.Dataset(temporary, "a") as data:
+            _fill(data, members, tuple(space), units)
+
+
+def is_readable(path: Path) -> bool:
+    """Whether a netCDF file is there and opens, which one that was cut short does not."""
+    try:
+        netCDF4.Dataset(path.absolute()).close()
+    except (OSError, RuntimeError):
+        return False
+    return True
 
 
 def _fill(
@@ -86,6 +96,7 @@ def _fill(
         kind, fill = ("i4", False) if name in COUNTS else ("f8", np.nan)
         variable = data.createVariable(name, kind, ("member", "time", *axes), fill_value=fill)  # type: ignore[call-overload]
         variable.long_name = (STATES | COUNTS | NUMBERS)[name]
+        variable.coordinates = "end_time"
         if name != "model_noise":
             variable.units = (units or "1") if name in STATES else "1"
         if name in COUNTS:

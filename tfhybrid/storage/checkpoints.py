@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import os
+import tokenize
 import warnings
 import zipfile
 import zlib
@@ -19,7 +21,10 @@ from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
 BLOCK_BYTES = 2**23
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, OSError, RuntimeError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(KeyError, ValueError, TypeError, SyntaxError, tokenize.TokenError),  # From NumPy's headers.
+)
 
 
 class Checkpoint(NamedTuple):
@@ -67,6 +72,18 @@ def load_checkpoints(path: Path) -> Iterator[Checkpoint]:
             continue
         require_known_version(version, candidate)
         yield Checkpoint(facts, arrays)
+
+
+def require_known_checkpoint(path: Path) -> None:
+    """Refuse a checkpoint from a later release. A damaged one passes."""
+    version = FORMAT_VERSION
+    with (
+        contextlib.suppress(*_DAMAGE),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as archive,
+    ):
+        version = json.loads(str(archive["facts"]))["format_version"]
+    require_known_version(version, path)
 
 
 def warn_damaged(path: Path) -> None:

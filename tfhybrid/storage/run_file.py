@@ -8,7 +8,7 @@ import platform
 import tomllib
 from collections.abc import Callable, Mapping
 from importlib import metadata
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
 import tomli_w
@@ -47,33 +47,69 @@ def read_run_file(path: str | Path) -> dict[str, Any]:
 
 
 def write_run_file(
-    path: Path, command: str, settings: Settings, derived: Mapping[str, Any]
+    path: Path,
+    command: str,
+    settings: Settings,
+    derived: Mapping[str, Any],
+    home: Path | None = None,
 ) -> None:
-    """Write every setting that has a value, what was derived from the data, and the versions."""
+    """Write every setting that has a value, what was derived from the data, and the versions.
+
+    `home` is the folder that the file will be moved to, if any.
+    """
     document: dict[str, Any] = {"format_version": FORMAT_VERSION, "command": command}
-    for name in OPTIONS:
+    for name, option in OPTIONS.items():
         value = getattr(settings, name)
-        if value is None or (OPTIONS[name].group == "learning" and command != "learn"):
-            continue
-        if isinstance(OPTIONS[name].kind, str) and not isinstance(value, str | float | os.PathLike):
-            value = FROM_PYTHON
-        document[name] = _relocated(name, value, lambda text: _seen_from(path.parent, text))
+        # `assimilate` takes these two for a trained model that needs them.
+        unused = option.group == "learning" and name not in ("network", "predictors")
+        if value is not None and (command == "learn" or not unused):
+            document[name] = _as_written(name, value, home or path.parent)
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
+    _write(path, document | {"derived": derived, "versions": versions})
+
+
+def update_run_file(
+    path: Path, changes: Mapping[str, Any], derived: Mapping[str, Any] | None = None
+) -> None:
+    """Change some settings of a run file, or what was derived, and leave the rest as it is."""
+    document = read_document(path)
+    document |= {name: _as_written(name, value, path.parent) for name, value in changes.items()}
+    _write(path, document | ({} if derived is None else {"derived": derived}))
+
+
+def fixed_settings(path: Path) -> dict[str, str]:
+    """As text, the settings of a run file that checkpoints depend on. Files and code may move."""
+    document = read_document(path)
+    return {
+        name: repr(document.get(name))
+        for name, option in OPTIONS.items()
+        if option.group != "reading"
+        and name not in ("workers", "scheduler")
+        and not (isinstance(option.kind, str) and isinstance(document.get(name, ""), str))
+    }
+
+
+def _write(path: Path, document: dict[str, Any]) -> None:
     with replacing(path) as temporary:
-        text = tomli_w.dumps(document | {"derived": derived, "versions": versions})
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
-def _seen_from(folder: Path, text: str) -> Path:
+def _as_written(name: str, value: Any, home: Path) -> Any:
+    if isinstance(OPTIONS[name].kind, str) and not isinstance(value, str | float | os.PathLike):
+        return FROM_PYTHON
+    return _relocated(name, value, lambda text: _seen_from(home, text))
+
+
+def _seen_from(folder: Path, text: str) -> PurePath:
     """Relative for a file inside the folder, so that the folder can be moved."""
     path, folder = Path(text).resolve(), folder.resolve()
-    return path.relative_to(folder) if path.is_relative_to(folder) else path
+    return PurePosixPath(*path.relative_to(folder).parts) if path.is_relative_to(folder) else path
 
 
-def _relocated(name: str, value: Any, move: Callable[[str], Path]) -> Any:
+def _relocated(name: str, value: Any, move: Callable[[str], PurePath]) -> Any:
     """`value` with the file that it names, if any, passed through `move`."""
     kind = OPTIONS[name].kind if name in OPTIONS else "path" if name == "out" else None
     if (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,13 +17,17 @@ import numpy as np
 
 from tfhybrid.errors import InputError
 from tfhybrid.storage.atomic import remove_leftovers, replacing
+from tfhybrid.storage.checkpoints import require_known_checkpoint
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
+# run.toml comes first: a folder that is being cleared must not pass for a run.
 _RESULTS = (
     *("run.toml", "summary.json", "analysis.nc", "diagnostics.nc", "report.html"),
     *("model.keras", "model-member-*.keras", "posterior.nc", "posterior-member-*.nc"),
-    *("checkpoints", "tensorboard", "figures"),
+    *("checkpoints", "tensorboard/member-*", "tensorboard/figures", "figures/*.png"),
 )
+# A new run that is complete but not yet in place, and the run that it replaces.
+_NEW, _REPLACED = ".new-run", ".replaced-run"
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,15 @@ class RunFolder:
         """All that `resume` needs, the run's copies of its data among it."""
         return self.path / "checkpoints"
 
+    @property
+    def start(self) -> Path:
+        """The checkpoint with the settings and the warnings that the run started with."""
+        return self.checkpoints / "start.npz"
+
+    def series(self, name: str) -> Path:
+        """The run's copy of its observations, truth, background or predictors."""
+        return self.checkpoints / f"{name}.nc"
+
     def model(self, member: int = 0) -> Path:
         return self.path / (f"model-member-{member}.keras" if member else "model.keras")
 
@@ -56,29 +70,87 @@ class RunFolder:
     def _results(self) -> list[Path]:
         return [found for pattern in _RESULTS for found in self.path.glob(pattern)]
 
+    def owns(self, path: str | os.PathLike[str]) -> bool:
+        """Whether a file would go if the run were replaced."""
+        return any(Path(path).resolve().is_relative_to(own.resolve()) for own in self._results())
+
     def require_free(self, overwrite: bool) -> None:
         """Refuse a path that is a file, or that holds results, unless they are ours to replace."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a folder for --out.")
-        found = self._results()
-        is_run = (self.checkpoints / "inputs.npz").exists() or (self.path / "summary.json").exists()
-        if found and not (is_run and overwrite):
-            remedy = "`tfhybrid resume` to go on, --overwrite to replace it, or " if is_run else ""
-            held = "a run" if is_run else found[0].name
-            raise InputError(f"{self.path} already holds {held}. Use {remedy}another --out.")
-
-    def require_run(self) -> None:
-        """Refuse a path that holds no run."""
-        if not self.run_file.is_file():
+        is_run = self._is_run()
+        if is_run and not overwrite:
             raise InputError(
-                f"There is no run in {self.path}: it has no run.toml. Give the --out folder of "
-                "`learn` or `assimilate`."
+                f"{self.path} already holds a run. Use `tfhybrid resume` to go on, --overwrite to "
+                "replace it, or another --out."
+            )
+        if not is_run and (found := self._results()):
+            raise InputError(
+                f"{found[0]} is not part of a run, but a run would replace it. Move it, or use "
+                "another --out."
             )
 
-    def clear(self) -> None:
-        """Delete what a run wrote, and nothing else."""
+    def _is_run(self) -> bool:
+        """Names prove nothing: users have their own run.toml, summary.json and checkpoints."""
+        if (self.checkpoints / "inputs.npz").exists() or (self.path / _NEW).exists():
+            return True
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            summary = json.loads((self.path / "summary.json").read_bytes())
+            return {"format_version", "status", "command"} <= set(summary)
+        return False
+
+    def require_run(self, or_set_up: bool = False) -> None:
+        """Refuse a path that holds no run. `or_set_up` admits one that `locked` would move in."""
+        if self.run_file.is_file() or (or_set_up and (self.path / _NEW).exists()):
+            return
+        remedy = (
+            "It was stopped before it had started. Give the first command again."
+            if (self.path / ".lock").exists() and not self._results()
+            else "Give the --out folder of `learn` or `assimilate`."
+        )
+        raise InputError(f"There is no run in {self.path}: it has no run.toml. {remedy}")
+
+    def require_known_formats(self) -> None:
+        """Refuse a folder that a later release has worked in, before anything is changed."""
+        self.status()
+        for path in self.checkpoints.rglob("*.npz"):
+            require_known_checkpoint(path)
+
+    @contextlib.contextmanager
+    def setting_up(self) -> Iterator[RunFolder]:
+        """A hidden folder for a new run's run.toml and checkpoints, which then move in together."""
+        with replacing(self.path / _NEW) as temporary:
+            temporary.mkdir()
+            yield RunFolder(temporary)
+            self.forget_replaced()
+        self._move_in()
+
+    def _move_in(self) -> None:
+        """Only renames, in an order that lets the next process finish what a killed one began."""
+        new = RunFolder(self.path / _NEW)
+        if new.checkpoints.exists():
+            self._move_results(RunFolder(self.path / _REPLACED))
+            new.checkpoints.rename(self.checkpoints)
+        if new.run_file.exists():
+            new.run_file.rename(self.run_file)
+        if new.path.exists():
+            shutil.rmtree(new.path)
+
+    def _move_results(self, to: RunFolder) -> None:
         for found in self._results():
-            shutil.rmtree(found) if found.is_dir() and not found.is_symlink() else found.unlink()
+            target = to.path / found.relative_to(self.path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(found, target)
+
+    def undo_setting_up(self) -> None:
+        """Delete the new run, and put back the one that it replaced, if any."""
+        for found in self._results():
+            _delete(found)
+        RunFolder(self.path / _REPLACED)._move_results(self)
+
+    def forget_replaced(self) -> None:
+        """Delete the run that this one replaced, if any."""
+        shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -93,10 +165,16 @@ class RunFolder:
             ) from None
         except OSError as error:
             raise InputError(
-                f"Cannot write to {self.path}: {error.strerror}. Use another --out."
+                f"Cannot write to {self.path}: {error.strerror}. Check its permissions and the "
+                "free space, or use another folder."
             ) from None
         try:
-            remove_leftovers(self.path)
+            # Not everything below the folder: another run may be at work in a subfolder.
+            for leftover in list(self.path.glob(".partial-*")):
+                _delete(leftover)
+            for name in ("checkpoints", "tensorboard", "figures"):
+                remove_leftovers(self.path / name)
+            self._move_in()
             yield
         finally:
             lock.release()
@@ -107,20 +185,43 @@ class RunFolder:
         path.parent.mkdir(parents=True, exist_ok=True)
         return filelock.FileLock(path)
 
+    def mark_running(self, about: dict[str, Any] | None = None) -> None:
+        """Withdraw whatever says that the run has finished."""
+        self.write_summary({"status": "running", **(about or {})})
+        (self.path / "report.html").unlink(missing_ok=True)
+
+    def status(self) -> str | None:
+        """The summary's status. None if there is no sound summary."""
+        summary = self._summary()
+        return None if summary is None else summary.get("status")
+
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.path / "summary.json", summary)
 
     def read_summary(self) -> dict[str, Any]:
+        if (summary := self._summary()) is None:
+            raise InputError(
+                f"{self.path / 'summary.json'} is missing or damaged. `tfhybrid resume` writes it "
+                "again."
+            )
+        return summary
+
+    def _summary(self) -> dict[str, Any] | None:
         path = self.path / "summary.json"
         try:
             summary = json.loads(path.read_text(encoding="utf-8"))
             version = summary["format_version"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path} is missing or damaged. `tfhybrid resume` writes it again."
-            ) from None
+            return None
         require_known_version(version, path)
         return summary
+
+
+def _delete(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
 
 
 def posterior_beside(model: Path) -> Path:

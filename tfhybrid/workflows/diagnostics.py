@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.assimilation.analysis import Status
-from tfhybrid.evaluation.scores import average
+from tfhybrid.evaluation.scores import Estimate, average
 from tfhybrid.hybrid.forecasting import correction
+from tfhybrid.storage.checkpoints import RecordFile
 from tfhybrid.workflows.evidence import history_sample, sample
 from tfhybrid.workflows.member import Member
 from tfhybrid.workflows.stages import Outcome
@@ -69,7 +70,9 @@ def _correction(member: Member, outcome: Outcome) -> dict[str, Any]:
 
     def binned(values: np.ndarray, statistic: Any = np.mean) -> np.ndarray:
         bins = np.array_split(
-            np.take_along_axis(by_variable(values), order, 1), min(CURVE_BINS, order.shape[1]), 1
+            np.take_along_axis(by_variable(values), order, 1),
+            min(CURVE_BINS, max(1, order.shape[1] // 3)),
+            1,
         )
         return np.stack([statistic(part, 1) for part in bins], 1)
 
@@ -152,11 +155,11 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
     }
     if outcome.status == "diverged":
         return counts, {}, []
-    ratio = average(later["noise_ratio"])
+    ratio = _noise_ratio(records, later)
     scores = {
         name: average(later[name] ** 2).mean ** 0.5 for name in ("innovation_rms", "residual_rms")
     }
-    scores["obs_std_factor"] = factor = max(ratio.mean, 0.0) ** 0.5
+    scores["obs_std_factor"] = factor = ratio.mean**0.5 if ratio.mean > 0 else np.nan
     notes = []
     if len(recovered):
         listed = ", ".join(map(str, recovered[:5])) + (", ..." if len(recovered) > 5 else "")
@@ -181,6 +184,21 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
             f"The innovations put the observation error at {factor:.2g} times what --obs-std states.{advice}{other}"
         )
     return counts, scores, notes
+
+
+def _noise_ratio(records: RecordFile, later: dict[str, np.ndarray]) -> Estimate:
+    """The observations' error variance over the stated one, with its standard error.
+
+    Where the degrees of freedom of the fit are known, the residuals alone tell, and a poor
+    background does not matter.
+    """
+    if "fitted" not in records.shapes:
+        return average(later["noise_ratio"])
+    free = later["observed"] - records.read("fitted")[records.rows // 2 :]
+    if free.sum() < 1:
+        return Estimate(np.nan, np.nan)
+    ratio = np.nansum(later["observed"] * later["residual_rms"] ** 2) / free.sum()
+    return Estimate(ratio, max(ratio, 1.0) * np.sqrt(2 / free.sum()))
 
 
 def has_lost_the_state(member: Member, scores: dict[str, float]) -> bool:

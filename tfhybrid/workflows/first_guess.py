@@ -16,6 +16,7 @@ from tfhybrid.dynamics.compilation import Compiled
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
 from tfhybrid.learning.scales import Scales, measure_scales
+from tfhybrid.learning.smoothness import error_length, smooth_fill
 from tfhybrid.workflows.problem import CALIBRATION_TIMES, Problem
 
 FREE_RUN_STEPS = 4096
@@ -28,6 +29,7 @@ class FirstGuess:
     Attributes:
         scales: Of every variable. One that is never observed gets those of a free run.
         error: [n], the typical observation error of each site's variable, in the state's units.
+        error_length: The distance over which background errors are likely to correlate, or 0.
     """
 
     def __init__(self, problem: Problem, member: int) -> None:
@@ -43,6 +45,7 @@ class FirstGuess:
         channel, times = self._sites // self._points, problem.times[: len(values)]
         mean, spread, time = measure_scales(times, values, std, channel, physics.channels)
         self._first_values = values[: problem.length]
+        self.error_length = error_length(physics, self._sites, values, std, spread)
         self.scales = self._with_hidden(
             Scales(mean, spread, time if time > 0 else problem.interval)
         )
@@ -69,6 +72,14 @@ class FirstGuess:
         # A field's later values have moved on, and mixing times would only make it rough.
         for row in values[: 1 if len(self._problem.physics.periodic) > 1 else None][::-1]:
             state[self._sites[~np.isnan(row)]] = row[~np.isnan(row)]
+        physics, given = self._problem.physics, self._problem.settings.correlation_length
+        if physics.periodic and (length := given or self.error_length):
+            first = np.full(physics.size, np.nan)
+            first[self._sites[~np.isnan(values[0])]] = values[0][~np.isnan(values[0])]
+            shape = (physics.channels, *physics.grid_shape)
+            for field, known in zip(state.reshape(shape), first.reshape(shape), strict=True):
+                if 0 < np.isnan(known).mean() < 1:
+                    field[:] = smooth_fill(physics, known, np.nanmean(known), length)
         return state
 
     @functools.cached_property

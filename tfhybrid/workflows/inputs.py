@@ -10,6 +10,7 @@ import os
 import warnings
 from collections.abc import Callable, Container
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_chec
 from tfhybrid.storage.reading import ReadOptions, read_array, read_series
 from tfhybrid.storage.run_file import FROM_PYTHON, names_a_file
 from tfhybrid.storage.run_folder import RunFolder
-from tfhybrid.storage.series_file import restore_series, store_series
+from tfhybrid.storage.series_file import is_stored_series, restore_series, store_series
 from tfhybrid.workflows.models import known_variables
 
 SERIES = ("observations", "truth", "background", "predictors")
@@ -110,6 +111,8 @@ def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
 def _read(settings: Settings, source: Any, options: ReadOptions, **how: Any) -> Series:
     if isinstance(source, str) and source == FROM_PYTHON:
         raise InputError("That run's data came from Python and not from a file. Pass them again.")
+    if is_stored_series(source):
+        return restore_series(Path(source))
     try:
         return read_series(source, options, names=known_variables(settings.model), **how)
     except InputError as error:
@@ -143,7 +146,7 @@ def read_inputs(settings: Settings, say: Callable[[str], None]) -> Inputs:
     for name in ("obs_std", "background_std", "background_cov", "operator"):
         source = getattr(settings, name)
         is_code = name == "operator" and (
-            callable(source) or isinstance(source, str) and not names_a_file(source)
+            callable(source) or (isinstance(source, str) and not names_a_file(source))
         )
         if source is None or isinstance(source, float) or is_code:
             continue

@@ -139,6 +139,17 @@ class Member:
         small = self.problem.physics.size + len(self.first_weights) <= LARGEST_FULL_FORM
         return "full" if small else "reduced"
 
+    @property
+    def correlation_length(self) -> float:
+        """The user's, or the data's if the user has said nothing about background errors."""
+        settings = self.settings
+        if settings.correlation_length is not None:
+            return settings.correlation_length
+        given = settings.background_std is not None or settings.background_cov is not None
+        # The full form finds the correlations for itself.
+        carried = settings.method == "adaptive" and self.form == "full"
+        return 0.0 if given or carried else self.guess.error_length
+
     def _covariance(self, default: np.ndarray) -> StateCovariance:
         settings, problem = self.settings, self.problem
         std, correlation = default, None
@@ -150,7 +161,7 @@ class Member:
             raise InputError("Give a covariance matrix or --correlation-length, not both.")
         if correlation is not None:
             return StateCovariance(std, np.linalg.cholesky(correlation))
-        length = settings.correlation_length
+        length = self.correlation_length
         return StateCovariance(
             std, spatial=Correlation(problem.physics, length) if length else None
         )

@@ -1,90 +1,136 @@
-"""Joining newer observations to those that a run already has."""
+"""Joining newer observations to those that a run already has, which stay on disk."""
 
 from __future__ import annotations
 
 import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from tfhybrid.assimilation.timetable import snap_times
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.series import Series
+from tfhybrid.settings import Settings
+from tfhybrid.storage.series_file import JoinedRows, flat_rows, row_blocks
+from tfhybrid.workflows.newer_sites import on_same_sites
 
 
-def append_newer(old: Series, new: Series, dt: float) -> Series:
-    """`old`, followed by the times of `new` that come after its last. Sites are joined by name."""
-    if (old.labels.dtype.kind == "M") != (new.labels.dtype.kind == "M") or len(old.values) != len(
-        new.values
+def read_newer(
+    read: Callable[[Settings], Series], settings: Settings
+) -> tuple[Series, float | None]:
+    """Newer data, and the time between its rows if it has no times of its own."""
+    series, interval = read(settings), settings.interval
+    if interval is None or not np.array_equal(
+        series.times, np.arange(len(series.times)) * interval
     ):
-        raise InputError(
-            f"{new.source} differs from the run's data in its kind of times or its members."
-        )
-    if (old.std is None) != (new.std is None):
-        raise InputError(
-            f"{new.source} must give each value's error if, and only if, the run's data did."
-        )
-    # Rounded in another way, the run's last time must not count as a newer one.
-    times = snap_times(np.r_[old.times[0], old.times[-1], new.times], dt, distinct=False)
-    new = new.select(times[2:] > times[1])
-    if (
-        len(old.dims) > 1
-        or not (old.labelled or old.positions)
-        or not (new.labelled or new.positions)
-    ):
-        if sorted(old.dims) == sorted(new.dims) and old.dims != new.dims:
-            order = (0, 1, *(2 + new.dims.index(dim) for dim in old.dims))
-            std = None if new.std is None else new.std.transpose(order)
-            new = dataclasses.replace(new, values=new.values.transpose(order), std=std)
-        if old.shape != new.shape:
-            raise InputError(
-                f"{new.source} has the shape {new.shape}, but the run's data have {old.shape}."
-            )
-    else:
-        old, new = _with_same_sites(old, new)
+        return series, None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HybridWarning)
+            unaided = read(settings.but(interval=None))
+    except InputError:
+        return series, interval
+    return series, None if unaided.shape == series.shape else interval
+
+
+def append_newer(old: Series, new: Series, dt: float, interval: float | None = None) -> Series:
+    """`old`, followed by the times of `new` that come after its last.
+
+    With an `interval`, the rows of `new` have no times, and are placed by their values.
+    """
+    _require_same_kind(old, new)
+    layout, new = on_same_sites(old, new)
+    if interval is not None:
+        new = _placed_by_values(old, new, interval)
+    # Rounded in another way, the run's own times must not count as others.
+    times = snap_times(np.r_[old.times, new.times], dt, distinct=False)
+    old_times, new_times = np.split(times, [len(old.times)])
+    slack = 1e-6 * dt + 4 * np.spacing(np.abs(new_times))
+    later = new_times > old_times[-1] + slack
+    rows = np.searchsorted(old_times, (new_times - slack)[~later])
+    known = np.abs(old_times[rows] - new_times[~later]) <= slack[~later]
+    _warn_of_unused(old, new.select(~later), rows, known)
+    new = new.select(later)
     return dataclasses.replace(
-        old,
+        layout,
         times=np.r_[old.times, new.times],
         labels=np.concatenate([old.labels, new.labels]),
-        values=np.concatenate([old.values, new.values], 1),
-        std=None if old.std is None or new.std is None else np.concatenate([old.std, new.std], 1),
+        values=_joined(old.values, new.values),
+        std=None if old.std is None else _joined(old.std, new.std),
     )
 
 
-def _with_same_sites(old: Series, new: Series) -> tuple[Series, Series]:
-    def keys(series: Series) -> list[Any]:
-        if series.labelled:
-            return [str(label).casefold() for label in series.coords[series.dims[0]]]
-        return list(
-            zip(*(series.positions[name] for name in sorted(series.positions)), strict=True)
+def _joined(old: Any, new: Any) -> Any:
+    if isinstance(old, np.ndarray) and old.shape[2:] == new.shape[2:]:
+        return np.concatenate([old, new], 1)
+    return JoinedRows(old, new)
+
+
+def _require_same_kind(old: Series, new: Series) -> None:
+    def kind(series: Series) -> tuple[str, ...]:
+        return (
+            "dates for times" if series.labels.dtype.kind == "M" else "numbers for times",
+            f"{series.values.shape[0]} member(s)",
+            "no error for each value" if series.std is None else "an error for each value",
+            f"the unit {series.units!r}" if old.units and new.units else "",
         )
 
-    places = {key: place for place, key in enumerate(dict.fromkeys(keys(old) + keys(new)))}
-    added = [column for column, key in enumerate(keys(new)) if places[key] >= old.shape[0]]
-    if added and (not old.positions or set(old.positions) != set(new.positions)):
-        raise InputError(
-            f"{new.source} has the site {new.coords[new.dims[0]][added[0]]}, which the run's data "
-            "lack. Leave it out with --variable, or start a new run."
-        )
+    for ours, theirs in zip(kind(old), kind(new), strict=True):
+        if ours != theirs:
+            raise InputError(
+                f"{new.source} has {theirs}, but the run's data have {ours}. Write it as they were "
+                "written, or start a new run."
+            )
 
-    def spread_out(series: Series) -> dict[str, Any]:
-        parts = {}
-        for name in ("values", "std") if series.std is not None else ("values",):
-            parts[name] = np.full((*series.values.shape[:2], len(places)), np.nan)
-            parts[name][..., [places[key] for key in keys(series)]] = getattr(series, name)
-        return parts
 
-    dim = old.dims[0]
-    labels = (
-        np.r_[old.coords[dim], new.coords[new.dims[0]][added]]
-        if old.labelled and added
-        else old.coords[dim]
-        if old.labelled
-        else np.arange(len(places))
+def _placed_by_values(old: Series, new: Series, interval: float) -> Series:
+    """Rows that the run already has show where `new` starts. With none, it follows the last."""
+    ours, theirs = _fingerprints(old), _fingerprints(new)
+    first = len(ours)
+    if np.array_equal(theirs[: len(ours)], ours):
+        first = 0
+    else:
+        shared, at_ours, at_theirs = np.intersect1d(ours, theirs, return_indices=True)
+        offsets = np.unique((at_ours - at_theirs)[shared != 0])
+        repeated = np.isin(ours, shared[shared != 0]).sum() > np.count_nonzero(shared)
+        if len(offsets) > 1 or repeated:
+            raise InputError(
+                f"{new.source} has no times, and its values do not show how far it overlaps the "
+                "run's data. Give it a time column, or give all the rows from the very first."
+            )
+        first = offsets[0] if len(offsets) else first
+    numbers, last = first + np.arange(len(theirs)), len(ours) - 1
+    counted = old.times[-1] == last * interval  # If so, the times are those of one long file.
+    times = numbers * interval if counted else old.times[-1] + (numbers - last) * interval
+    return dataclasses.replace(new, times=times, labels=times)
+
+
+def _fingerprints(series: Series) -> np.ndarray:
+    """A number for each row of the first member, which is 0 for an empty row."""
+    return np.array(
+        [
+            0 if np.isnan(row).all() else hash(np.where(np.isnan(row), np.inf, row).tobytes())
+            for _, block in row_blocks(series.values, 0)
+            for row in block
+        ]
     )
-    positions = {
-        name: np.r_[values, new.positions[name][added]] if added else values
-        for name, values in old.positions.items()
-    }
-    joined = dataclasses.replace(old, coords={dim: labels}, positions=positions, **spread_out(old))
-    return joined, dataclasses.replace(new, **spread_out(new))
+
+
+def _warn_of_unused(old: Series, past: Series, rows: np.ndarray, known: np.ndarray) -> None:
+    """`past` is the part of the newer data that is not newer. It is at `rows` where `known`."""
+    if not len(rows):
+        return
+    theirs = flat_rows(past.values, 0, slice(None))
+    ours = np.full(theirs.shape, np.nan)
+    for first, block in row_blocks(old.values, 0, rows[0], rows[-1] + 1):
+        inside = known & (rows >= first) & (rows < first + len(block))
+        ours[inside, : block.shape[1]] = block[rows[inside] - first]
+    if unused := np.count_nonzero(~np.isnan(theirs) & ~np.isclose(theirs, ours, 1e-6, 0)):
+        warnings.warn(
+            f"{past.source} changes or adds {unused} value(s) at times that the run has passed. "
+            "They are not used: only a new run can take them in.",
+            HybridWarning,
+            stacklevel=2,
+        )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import shutil
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,47 +12,31 @@ import xarray as xr
 
 from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
 from tfhybrid.storage.analysis_file import write_analysis
-from tfhybrid.storage.checkpoints import Checkpoint, RecordFile, load_checkpoints, save_checkpoint
+from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.checkpoints import Checkpoint, save_checkpoint
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.posterior_file import write_posterior
+from tfhybrid.storage.run_file import read_document
 from tfhybrid.storage.run_folder import RunFolder, plain
 from tfhybrid.storage.saved_models import save_model
 from tfhybrid.storage.series_file import write_dataset
 from tfhybrid.workflows import diagnostics, evidence
 from tfhybrid.workflows.member import Member
+from tfhybrid.workflows.member_results import Entry, records_of
 from tfhybrid.workflows.problem import Problem
 from tfhybrid.workflows.progress import Progress
 from tfhybrid.workflows.stages import Outcome, Stages
 
 
-def finished_member(
-    folder: RunFolder, problem: Problem, index: int, command: str
-) -> dict[str, Any] | None:
-    """A member's entry for the summary, if all its work is done and its files are there."""
-    for checkpoint in load_checkpoints(folder.stage(index, "result")):
-        entry = checkpoint.facts
-        has_model = (
-            command != "learn" or entry["status"] == "diverged" or folder.model(index).exists()
-        )
-        if (
-            entry["times"] == len(problem.times)
-            and has_model
-            and _records(folder, entry).is_intact()
-        ):
-            return entry
-    return None
-
-
-def _records(folder: RunFolder, entry: dict[str, Any]) -> RecordFile:
-    return RecordFile(
-        folder.stage(entry["member"], "result").with_name(entry["records_file"]), entry["records"]
-    )
-
-
-def finish_member(
-    folder: RunFolder, problem: Problem, index: int, command: str, progress: Progress
-) -> dict[str, Any]:
+def finish_member(folder: RunFolder, problem: Problem, index: int, progress: Progress) -> Entry:
     """Run what is left of a member, score it, and save its model."""
+    with folder.member_locked(index):
+        entry = _finish(folder, problem, index, progress)
+        save_checkpoint(folder.stage(index, "result"), Checkpoint(entry, {}))
+    return entry
+
+
+def _finish(folder: RunFolder, problem: Problem, index: int, progress: Progress) -> Entry:
     began, member = time.perf_counter(), Member(problem, index)
     adaptive = problem.settings.method == "adaptive"
     if adaptive and index == 0 and member.form == "reduced" and problem.settings.form == "auto":
@@ -67,10 +53,14 @@ def finish_member(
             message="Diverged: the later analyses fit the observations no better than their mean. "
             "Try --method adaptive, a larger --background-std or a shorter --window.",
         )
-    if outcome.status != "diverged":
-        if command == "learn":
-            _save(folder, member, outcome)
+    files = []
+    if outcome.status == "diverged":
+        outcome = outcome._replace(message=outcome.message + _withdraw_model(folder, index))
+    else:
+        if read_document(folder.run_file)["command"] == "learn":
+            files += _save(folder, member, outcome)
         scores |= _score(folder, member, outcome)
+        files.append(_diagnostics_file(folder, index))
     entry = {
         "member": index,
         "status": outcome.status,
@@ -87,17 +77,32 @@ def finish_member(
         "times": len(problem.times),
         "records": outcome.records.mark(),
         "records_file": outcome.records.path.name,
+        "files": [path.relative_to(folder.path).as_posix() for path in files],
     }
     # Unlike the summary, a checkpoint keeps infinite scores.
-    entry = plain(entry) | {"scores": {name: float(value) for name, value in scores.items()}}
-    save_checkpoint(folder.stage(index, "result"), Checkpoint(entry, {}))
-    return entry
+    return plain(entry) | {"scores": {name: float(value) for name, value in scores.items()}}
 
 
-def _save(folder: RunFolder, member: Member, outcome: Outcome) -> None:
+def _save(folder: RunFolder, member: Member, outcome: Outcome) -> list[Path]:
+    model, posterior = folder.model(member.index), folder.posterior(member.index)
     if outcome.posterior is not None:
-        write_posterior(outcome.posterior, folder.posterior(member.index))
-    save_model(member.model, folder.model(member.index))
+        write_posterior(outcome.posterior, posterior)
+    save_model(member.model, model)
+    return [model] if outcome.posterior is None else [model, posterior]
+
+
+def _withdraw_model(folder: RunFolder, index: int) -> str:
+    """A model from before newer data must not pass for their result. Says where it went."""
+    folder.posterior(index).unlink(missing_ok=True)
+    kept = folder.stage(index, "before-divergence").with_suffix(".keras")
+    if folder.model(index).exists():
+        folder.model(index).replace(kept)
+    where = kept.relative_to(folder.path).as_posix()
+    return f" The model from before the newer data is {where}." if kept.exists() else ""
+
+
+def _diagnostics_file(folder: RunFolder, index: int) -> Path:
+    return folder.stage(index, "diagnostics").with_suffix(".nc")
 
 
 def _score(folder: RunFolder, member: Member, outcome: Outcome) -> dict[str, float]:
@@ -105,15 +110,12 @@ def _score(folder: RunFolder, member: Member, outcome: Outcome) -> dict[str, flo
     variables = unseen.variables | true.variables | diagnostics.learned_variables(member, outcome)
     about = provenance("Diagnostics of a tfhybrid run")
     about["correction"] = "tendency" if member.model.period is None else "resolvent"
-    write_dataset(
-        xr.Dataset(variables, attrs=about),
-        folder.stage(member.index, "diagnostics").with_suffix(".nc"),
-    )
+    write_dataset(xr.Dataset(variables, attrs=about), _diagnostics_file(folder, member.index))
     return unseen.scores | true.scores
 
 
 def write_results(
-    folder: RunFolder, problem: Problem, command: str, entries: list[dict[str, Any]]
+    folder: RunFolder, problem: Problem, command: str, entries: list[Entry]
 ) -> dict[str, Any]:
     """Write analysis.nc and diagnostics.nc, and return what the summary says of the members."""
     data, settings = problem.inputs.observations, problem.settings
@@ -124,18 +126,18 @@ def write_results(
         "method": settings.method,
     }
     labels = data.labels[problem.table.first], data.labels[problem.table.last]
-    records = [_records(folder, entry) for entry in entries]
+    records = [records_of(folder, entry) for entry in entries]
     write_analysis(folder.path / "analysis.nc", records, labels, problem.space, data.units, about)
     scored = [entry for entry in entries if entry["status"] != "diverged"]
     if scored:
-        with xr.open_dataset(
-            folder.stage(scored[0]["member"], "diagnostics").with_suffix(".nc")
-        ) as first:
-            write_dataset(first.load(), folder.path / "diagnostics.nc")
+        with replacing(folder.path / "diagnostics.nc") as temporary:
+            shutil.copyfile(_diagnostics_file(folder, scored[0]["member"]), temporary)
+    else:
+        (folder.path / "diagnostics.nc").unlink(missing_ok=True)
     scores = _mean_scores([entry["scores"] for entry in scored])
     failed = [entry for entry in entries if entry["status"] != "ok"]
     named = [f"Member {entry['member']}: " if len(entries) > 1 else "" for entry in entries]
-    hidden = ("records", "records_file", "times", "derived", "warnings", "format_version")
+    hidden = ("records", "records_file", "files", "times", "derived", "warnings", "format_version")
     return {
         "status": failed[0]["status"] if failed else "ok",
         "message": " ".join(named[entry["member"]] + entry["message"] for entry in failed),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfhybrid.assimilation.cycle import Chunk
 from tfhybrid.assimilation.priors import Belief
-from tfhybrid.errors import ComputationError
+from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.learning.offline import Training, TrainingState, train
 from tfhybrid.learning.pairs import Pairs, keep_length, make_pairs, split_pairs
 from tfhybrid.learning.posterior import Posterior
@@ -103,9 +103,9 @@ class Stages:
         name = f"cycle-{number}"
         checkpoint, records = self._latest(name, grows=number == 0)
         if checkpoint is None or "final" not in checkpoint.facts:
-            belief = (
-                self.member.first_belief() if checkpoint is None else _belief(checkpoint, "next")
-            )
+            belief = self.member.first_belief()
+            if checkpoint is not None:
+                belief = _same_kind(_belief(checkpoint, "next"), belief)
             checkpoint = self._cycle(name, belief, records, number * len(self.problem.table.first))
         belief, prior = _belief(checkpoint, "last"), self.member.prior
         if checkpoint.facts["diverged"]:
@@ -225,6 +225,16 @@ def offline_pairs(member: Member, states: np.ndarray) -> tuple[Pairs, Pairs | No
     if member.model.period is not None:
         pairs = keep_length(pairs, member.model.steps, dt)
     return split_pairs(pairs, settings.validation_share)
+
+
+def _same_kind(stored: Belief, first: Belief) -> Belief:
+    sizes = [(np.size(one.state), np.size(one.weights), set(one.errors)) for one in (stored, first)]
+    if sizes[0] != sizes[1]:
+        raise InputError(
+            "The checkpoint is for a model or a network of another size. Put back the code that "
+            "the run started with, or start a new run."
+        )
+    return stored
 
 
 def _arrays(prefix: str, belief: Belief) -> dict[str, Any]:

@@ -1,0 +1,76 @@
+"""Forecasts to given times, each with weights of its own, as they stood before those times."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfhybrid.assimilation.operators import Operator
+from tfhybrid.assimilation.timetable import split_intervals
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.trajectory import Legs, blank_rows, integrate, put, repeat
+from tfhybrid.hybrid.equations import Equations
+from tfhybrid.hybrid.sharing import shared_program
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+BATCH = 32
+
+
+def forecasts_to(
+    model: Hybrid, starts: np.ndarray, times: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The states [k, leads, n] at `times[:, 1:]`, from `starts` [k, n] at `times[:, 0]`.
+
+    `weights` are [k, weights], by default the model's. A resolvent correction over several steps
+    grows linearly from the start, so its leads should stay within its period.
+    """
+    weights = np.tile(model.weight_vector(), (len(starts), 1)) if weights is None else weights
+    counts, sizes = split_intervals(times[:, :-1], times[:, 1:], model.physics.step_size)
+    if model.physics.step is not None:
+        steps = counts.cumsum(1)
+        leads = model.forecast(starts, int(steps.max()), times[:, 0])
+        return np.take_along_axis(leads, steps[..., None], 1)
+    grows = model.period is not None and model.steps > 1 and model.network is not None
+
+    def program(
+        constants: Any, weights: Tensor, starts: Tensor, legs: Legs, count: Tensor
+    ) -> Tensor:
+        equations = Equations(model, constants)
+
+        def one(row: Tensor, results: Tensor) -> Tensor:
+            start, own = tf.gather(starts, row), Legs(*(tf.gather(part, row) for part in legs))
+            c = equations.prepare(tf.gather(weights, row))
+            states = integrate(equations.flow(corrected=not grows), start, c, own)[1:]
+            if grows:
+                elapsed = tf.cumsum(tf.cast(own.counts, tf.float64) * own.sizes)[:, None]
+                states += elapsed / model.period * equations.correction(start, c, own.starts[0])
+            return put(results, row, states)
+
+        return repeat(count, one, blank_rows(BATCH, blank_rows(legs.counts.shape[1], starts[0])))
+
+    compiled, parts = shared_program(model, "forecasts_to", program), []
+    for first in range(0, len(starts), BATCH):
+        rows, count = (
+            np.minimum(first + np.arange(BATCH), len(starts) - 1),
+            min(BATCH, len(starts) - first),
+        )
+        legs = Legs(times[rows, :-1], sizes[rows], counts[rows])
+        parts.append(compiled(model.constants(), weights[rows], starts[rows], legs, count)[:count])
+    return np.concatenate(parts)
+
+
+def squared_misfits(operator: Operator, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(H(states) - values)²: NaN where nothing was observed, and infinite after a blow-up."""
+    with np.errstate(all="ignore"):
+        squares = (operator(tf.constant(states)).numpy() - values) ** 2
+    return np.where(np.isnan(squares) & ~np.isnan(values), np.inf, squares)
+
+
+def mean_of_known(values: np.ndarray, axis: Any) -> np.ndarray:
+    """The mean of what is not NaN, and NaN without a warning where that is nothing."""
+    known = ~np.isnan(values)
+    with np.errstate(all="ignore"):
+        return np.where(known, values, 0).sum(axis) / known.sum(axis)
