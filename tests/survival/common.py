@@ -15,6 +15,7 @@ from tfhybrid.cli import main
 from tfhybrid.storage.checkpoints import RecordFile
 
 SITES, WINDOW, TIMES, DT = 8, 4, 422, 0.05
+WINDOWS = 106
 BASE = {"model": "lorenz96", "obs_std": 0.5, "window": WINDOW, "minimiser": "lean-lbfgs"}
 METHODS = {
     "4dvar": {"method": "4dvar"},
@@ -96,7 +97,7 @@ def assert_same(one, other):
     assert names[0] == names[1] >= {"analysis.nc"}
     for name in names[0]:
         xr.testing.assert_equal(xr.load_dataset(one / name), xr.load_dataset(other / name))
-    for key in ("status", "scores", "parameters", "windows", "last_window"):
+    for key in ("status", "scores", "parameters", "windows", "planned_windows", "last_window"):
         assert summary(one)[key] == summary(other)[key]
     if summary(one)["command"] == "learn":
         weights = [

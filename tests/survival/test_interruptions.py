@@ -7,7 +7,16 @@ import shutil
 import numpy as np
 import pytest
 from survival import common
-from survival.common import assert_same, cli, contents, counted_windows, interrupted, resume, run
+from survival.common import (
+    WINDOWS,
+    assert_same,
+    cli,
+    contents,
+    counted_windows,
+    interrupted,
+    resume,
+    run,
+)
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from tfhybrid import HybridWarning, InputError
@@ -15,8 +24,6 @@ from tfhybrid.learning import offline
 from tfhybrid.storage.checkpoints import RecordFile
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.workflows import results, stages
-
-WINDOWS = 106
 
 
 def steps(folder, tag):

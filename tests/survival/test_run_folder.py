@@ -96,7 +96,7 @@ def two_members(rows):
     """The second has values in window 102 that no model survives."""
     data = observations()
     values = np.stack([data.to_numpy()[:, 1:]] * 2)
-    values[1, 408:412] *= 1e8
+    values[1, 408:412] *= 1e200
     coords = {"time": data["time"].to_numpy()}
     return xr.DataArray(values, coords, ("member", "time", "site"), "observations")[:, rows]
 
@@ -112,6 +112,8 @@ def test_a_member_diverges_on_newer_data(unbroken, tmp_path):
     summary, analysis = common.summary(folder), tfhybrid.Run(folder).analysis["analysis"].values
     assert summary["status"] == "diverged"
     assert [member["status"] for member in summary["members"]] == ["ok", "diverged"]
+    assert [member["windows"] for member in summary["members"]] == [106, 102]
+    assert summary["windows"] == 106
     alone = tfhybrid.Run(unbroken("online")).analysis["analysis"].values
     np.testing.assert_array_equal(analysis[0], alone[0])
     assert np.isfinite(analysis[1, :102]).all() and np.isnan(analysis[1, 103:]).all()
@@ -126,6 +128,19 @@ def test_nothing_says_ok_after_the_only_member_diverges(copy_of):
         resume(folder, data)
     assert '"ok"' not in (folder / "summary.json").read_text()
     assert not any((folder / n).exists() for n in ("model.keras", "posterior.nc", "diagnostics.nc"))
+    summary, status = common.summary(folder), tfhybrid.Run(folder).analysis["status"][0]
+    assert (summary["windows"], summary["planned_windows"]) == (102, 106)
+    assert status[101:104].values.tolist() == [0, 3, -1]
+    assert status["time"][102] == 20.4
+
+
+def test_analyses_that_are_finite_but_absurd_are_no_success(copy_of):
+    folder, data = copy_of("4dvar", 402), observations()[402:412]
+    data.loc[408:, "x0":] += 300 * np.random.default_rng(0).normal(size=(4, common.SITES))
+    with pytest.raises(tfhybrid.ComputationError, match=r"window 102 \(time 20.4\).*--outlier"):
+        resume(folder, data)
+    assert common.summary(folder)["windows"] == 102
+    assert np.isfinite(tfhybrid.Run(folder).analysis["analysis"]).all()
 
 
 def test_a_loss_that_turns_nan_keeps_the_best_weights(data_file, tmp_path):

@@ -12,10 +12,12 @@ from typing import Any
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import is_readable
+from tfhybrid.storage.checkpoints import load_checkpoints
 from tfhybrid.storage.run_file import read_document, update_run_file
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.series_file import describe_stored
 from tfhybrid.workflows.cluster import connect
+from tfhybrid.workflows.edited_code import warn_if_edited
 from tfhybrid.workflows.inputs import Inputs
 from tfhybrid.workflows.member_results import Entry, finished_member
 from tfhybrid.workflows.preparation import code_objects, gather_settings, own_physics, reopen
@@ -44,6 +46,8 @@ def complete(
         progress.say("The run has already finished.")
     else:
         problem = reopen(folder, changes, inputs)
+        if (start := next(load_checkpoints(folder.start), None)) is not None:
+            warn_if_edited(problem, start.arrays)
         about = _about(folder, problem)
         folder.mark_running(about)
         finished = _run_members(folder, problem, changes, entries, progress)
@@ -71,7 +75,7 @@ def _about(folder: RunFolder, problem: Problem) -> dict[str, Any]:
         "command": read_document(folder.run_file)["command"],
         "method": problem.settings.method,
         "data": describe_stored(folder.series("observations")),
-        "windows": len(table.first),
+        "planned_windows": len(table.first),
         "last_window": {"times": held, "provisional": held < problem.length},
     }
 
@@ -148,7 +152,7 @@ def _write_up(
     derived = {"interval": problem.interval, "longest_gap": problem.longest_gap}
     update_run_file(folder.run_file, {}, derived | entries[0]["derived"])
     folder.write_summary(summary)
-    write_figures_and_report(folder, about["windows"] * problem.settings.rounds)
+    write_figures_and_report(folder, about["planned_windows"] * problem.settings.rounds)
 
 
 def write_figures_and_report(folder: RunFolder, step: int) -> None:

@@ -201,10 +201,15 @@ def _noise_ratio(records: RecordFile, later: dict[str, np.ndarray]) -> Estimate:
     return Estimate(ratio, max(ratio, 1.0) * np.sqrt(2 / free.sum()))
 
 
-def has_lost_the_state(member: Member, scores: dict[str, float]) -> bool:
-    """Whether the later analyses, though finite, fit the observations no better than their mean."""
+def window_lost(member: Member, outcome: Outcome, scores: dict[str, float]) -> int | None:
+    """Where it began, if the later analyses fit the observations no better than their mean."""
     guess = member.guess
     climate = (
         np.repeat(guess.scales.spread, len(guess.error) // len(guess.scales.spread)) / guess.error
     )
-    return scores.get("residual_rms", 0.0) > max(3.0, 0.9 * np.sqrt(np.mean(climate**2) + 1))
+    limit = max(3.0, 0.9 * np.sqrt(np.mean(climate**2) + 1))
+    if not scores.get("residual_rms", 0.0) > limit:
+        return None
+    residuals, half = outcome.records.read("residual_rms"), outcome.records.rows // 2
+    first_bad = half + int(np.argmax(residuals[half:] > limit))
+    return int(np.flatnonzero(residuals[:first_bad] <= limit).max(initial=-1)) + 1

@@ -25,7 +25,12 @@ from tfhybrid.workflows.member import Member
 from tfhybrid.workflows.member_results import Entry, records_of
 from tfhybrid.workflows.problem import Problem
 from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.stages import Outcome, Stages
+from tfhybrid.workflows.stages import Outcome, Stages, diverged
+
+_LOST = (
+    "The later analyses fit the observations no better than their mean. If the data hold gross "
+    "errors, try --outlier-threshold. If not, try {}a shorter --window or a larger --obs-std."
+)
 
 
 def finish_member(folder: RunFolder, problem: Problem, index: int, progress: Progress) -> Entry:
@@ -47,12 +52,10 @@ def _finish(folder: RunFolder, problem: Problem, index: int, progress: Progress)
     outcome = Stages(member, folder, progress).run()
     worked = time.perf_counter() - began
     counts, scores, notes = diagnostics.health(member, outcome)
-    if outcome.status == "ok" and diagnostics.has_lost_the_state(member, scores):
-        outcome = outcome._replace(
-            status="diverged",
-            message="Diverged: the later analyses fit the observations no better than their mean. "
-            "Try --method adaptive, a larger --background-std or a shorter --window.",
-        )
+    lost = diagnostics.window_lost(member, outcome, scores) if outcome.status == "ok" else None
+    if lost is not None:
+        other = "" if adaptive else "--method adaptive, a larger --background-std, "
+        outcome = diverged(problem, outcome.records, lost, _LOST.format(other))
     files = []
     if outcome.status == "diverged":
         outcome = outcome._replace(message=outcome.message + _withdraw_model(folder, index))
@@ -65,7 +68,7 @@ def _finish(folder: RunFolder, problem: Problem, index: int, progress: Progress)
         "member": index,
         "status": outcome.status,
         "message": outcome.message,
-        "windows": outcome.records.rows,
+        "windows": outcome.records.rows if outcome.diverged_in is None else outcome.diverged_in,
         **counts,
         "scores": scores,
         "parameters": {}
@@ -143,6 +146,7 @@ def write_results(
         "message": " ".join(named[entry["member"]] + entry["message"] for entry in failed),
         "evidence": evidence.verdict(scores, str(settings.method)),
         "scores": scores,
+        "windows": max(entry["windows"] for entry in entries),
         "parameters": scored[0]["parameters"] if scored else {},
         "warnings": [
             named[entry["member"]] + note for entry in entries for note in entry["warnings"]

@@ -26,7 +26,7 @@ from tfhybrid.storage.checkpoints import (
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.workflows.live_log import log_windows
 from tfhybrid.workflows.member import Member
-from tfhybrid.workflows.problem import CALIBRATION_TIMES
+from tfhybrid.workflows.problem import CALIBRATION_TIMES, Problem
 from tfhybrid.workflows.progress import Progress
 
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
@@ -48,6 +48,15 @@ class Outcome(NamedTuple):
     posterior: Posterior | None = None
     training: TrainingState | None = None
     held_out_from: float | None = None
+    diverged_in: int | None = None
+
+
+def diverged(problem: Problem, records: RecordFile, window: int, how: str = "") -> Outcome:
+    """The outcome of a cycle that failed. Windows count from 0, as analysis.nc's index does."""
+    label = problem.inputs.observations.labels[problem.table.first[window]]
+    remedy = how or _REMEDY.get(str(problem.settings.method), _USUAL_REMEDY)
+    message = f"Diverged in window {window} (time {label}). {remedy}"
+    return Outcome(records, "diverged", message, diverged_in=window)
 
 
 class Stages:
@@ -109,15 +118,7 @@ class Stages:
             checkpoint = self._cycle(name, belief, records, number * len(self.problem.table.first))
         belief, prior = _belief(checkpoint, "last"), self.member.prior
         if checkpoint.facts["diverged"]:
-            label = self.problem.inputs.observations.labels[
-                self.problem.table.first[records.rows - 1]
-            ]
-            remedy = _REMEDY.get(str(self.settings.method), _USUAL_REMEDY)
-            return Outcome(
-                records,
-                "diverged",
-                f"Diverged in window {records.rows - 1} (time {label}). {remedy}",
-            )
+            return diverged(self.problem, records, records.rows - 1)
         self.member.model.set_weight_vector(belief.weights)
         posterior = (
             prior.posterior(belief, self.problem.cycle_time)

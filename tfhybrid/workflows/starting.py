@@ -13,6 +13,7 @@ from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.saved_models import save_model
 from tfhybrid.storage.series_file import is_stored_series
 from tfhybrid.workflows.completion import complete, noted_warnings, require_workers
+from tfhybrid.workflows.edited_code import probe_code
 from tfhybrid.workflows.inputs import SERIES
 from tfhybrid.workflows.models import is_hybrid
 from tfhybrid.workflows.preparation import code_objects, prepare
@@ -67,5 +68,5 @@ def _set_up(
             settings = settings.but(**{name: folder.series(name)})
     write_run_file(draft.run_file, command, settings, {}, home=folder.path)
     facts = {"settings": fixed_settings(draft.run_file), "warnings": notes}
-    save_checkpoint(draft.start, Checkpoint(facts, {}))
+    save_checkpoint(draft.start, Checkpoint(facts, probe_code(problem)))
     return settings
