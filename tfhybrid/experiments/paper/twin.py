@@ -13,8 +13,8 @@ from tfhybrid.assimilation.cycle import Cycle
 from tfhybrid.learning.pairs import Pairs, make_pairs
 from tfhybrid.settings import Settings
 from tfhybrid.workflows.member import Member
+from tfhybrid.workflows.preparation import prepare
 from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.runs import prepare
 from tfhybrid.workflows.simulate import simulate
 
 if TYPE_CHECKING:
@@ -83,14 +83,9 @@ def member_of(command: str, data: xr.Dataset, **settings: Any) -> Member:
     return Member(prepare(command, Settings.of(fixed | settings), Progress(False)))
 
 
-class _PaddedCycle(Cycle):
-    def _capacity(self) -> int:
-        """Room for a full window, and not just for those in the timetable."""
-        return self.length * round(INTERVAL / self.model.physics.step_size)
-
-
 def padded_cycle(member: Member, longest: int) -> Cycle:
     """The member's cycle, in a program that all windows of up to `longest` times share."""
     cycle = member.cycle()
-    fields = {field.name: getattr(cycle, field.name) for field in dataclasses.fields(cycle)}
-    return _PaddedCycle(**fields | {"length": max(longest, cycle.length)})
+    length = max(longest, cycle.length)
+    steps = (length - 1) * round(INTERVAL / member.model.physics.step_size)
+    return dataclasses.replace(cycle, length=length, least_capacity=steps)
