@@ -27,6 +27,10 @@ def test_the_minimum_of_rosenbrocks_function_is_found_beside_an_overflow(name):
     compiled = Compiled(minimise)
     for wall in (1e9, 2.05):
         np.testing.assert_allclose(compiled(wall).point, 2, atol=1e-7)
+    # With the minimum out of reach, or no finite value at all, it must still come to an end.
+    for wall in (1.5, 1e-9, 0.0):
+        assert compiled(wall).point.max() <= wall
+    assert np.isnan(compiled(-1.0).value)
 
 
 def test_the_default_minimiser_takes_tfps_own_steps():

@@ -32,13 +32,14 @@ class _Line(NamedTuple):
         rows = (put(rows, self.count, row) for rows, row in zip(self[:3], trial, strict=True))
         return _Line(*rows, self.count + 1)  # type: ignore[call-arg]
 
-    def look_up(self, step: Tensor) -> tuple[Tensor, Tensor]:
+    def look_up(self, step: Tensor, at_start: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
         distance, rows = dot(step, step), tf.range(MOST_TRIALS)
         matches = (tf.abs(self.distances - distance) <= 1e-12 * distance) & (rows < self.count)
         row = tf.reduce_max(tf.where(matches, rows, -1))
         value, gradient = (tf.gather(part, tf.maximum(row, 0)) for part in self[1:3])
-        unknown = tf.constant(_UNKNOWN, tf.float64)
-        return tf.where(row < 0, unknown, value), tf.where(row < 0, tf.zeros_like(step), gradient)
+        value = tf.where(row < 0, tf.constant(_UNKNOWN, tf.float64), value)
+        gradient = tf.where(row < 0, tf.zeros_like(step), gradient)
+        return tf.where(distance == 0, at_start, value), tf.where(distance == 0, slope, gradient)
 
 
 def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) -> Minimum:
@@ -64,7 +65,7 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
             gradient_deltas=pairs[1],
         )
         return tfp.optimizer.lbfgs_minimize(
-            line.look_up,
+            lambda step: line.look_up(step, start.objective_value, start.objective_gradient),
             None,
             previous_optimizer_results=start,
             tolerance=0.0,
@@ -81,10 +82,12 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         def evaluate() -> Any:
             value, gradient = objective.value_and_gradient(best.point + scale * step)
             first, counted = best.evaluations == 0, best._replace(evaluations=best.evaluations + 1)
-            # The line search gives up on an overflow, but backs away from a high plateau.
-            plateau = 1e6 * (best.value + 1)
-            usable = all_finite(gradient) & (value < plateau)
-            trial = tf.where(usable, value, plateau), tf.where(usable, scale * gradient, zero)
+            # The line search gives up on an overflow, but backs away from a high wall: with this
+            # slope, to a fifth of the distance.
+            wall = 1e6 * (best.value + 1)
+            usable = all_finite(gradient) & (value < wall)
+            slope = tf.where(usable, gradient, -4 * best.gradient)
+            trial = tf.where(usable, value, wall), scale * slope
             return (
                 _choose(first, counted._replace(value=value, gradient=gradient), counted),
                 line.with_trial(step, *trial)._replace(count=tf.where(first, 0, line.count + 1)),
@@ -94,22 +97,21 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         pending = (best.evaluations == 0) | (largest(step) > 0)
         best, line, scale = tf.cond(pending, evaluate, lambda: (best, line, scale))
         end = iterate_once(best, pairs, line, scale)
-        asks = end.objective_value == _UNKNOWN
-        moved = ~asks & ~end.failed & (largest(end.position) > 0)
+        # A turn that neither asks for a new point nor moves is the last, so the loop always ends.
+        elsewhere = all_finite(end.position) & (largest(end.position) > 0)
+        asks = elsewhere & (end.objective_value == _UNKNOWN)
+        moved = elsewhere & ~asks & ~end.failed
         point, gradient = best.point + scale * end.position, end.objective_gradient / scale
         new = Minimum(point, end.objective_value, gradient, end.num_iterations, best.evaluations)
         # TFP leaves its pairs alone when it stops at a zero gradient, as it does when it asks.
         pairs = (end.position_deltas, end.gradient_deltas)
         line = line._replace(count=tf.where(moved, 0, line.count))
         carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
-        return *tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first), ~(
-            asks | moved
-        )
+        carry = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first)
+        return *carry, ~(asks | moved)
 
-    trials, rows = (
-        tf.zeros([MOST_TRIALS], tf.float64),
-        tf.zeros([MEMORY, objective.size], tf.float64),
-    )
+    trials = tf.zeros([MOST_TRIALS], tf.float64)
+    rows = tf.zeros([MEMORY, objective.size], tf.float64)
     line = _Line(trials, trials, trials[:, None] + zero, tf.constant(0))
     first = (
         Minimum(zero, one, zero, tf.constant(0), tf.constant(0)),
