@@ -71,7 +71,7 @@ class AdaptivePrior(SelfTuningPrior):
 
     def forget_state(self, errors: dict[str, Any]) -> dict[str, Any]:
         rows = errors["root"][len(self.climate) :]
-        of_weights = np.linalg.qr(rows.T, "r").T if len(rows) else np.zeros((0, 0))
+        of_weights = np.transpose(np.linalg.qr(rows.T, "r")) if len(rows) else np.zeros((0, 0))
         root = scipy.linalg.block_diag(self.climate[:, None] * self._correlation_root(), of_weights)
         # Losing the state is evidence that the noise was too small; the fit that follows is none.
         return errors | _factors(root) | {"noise": 3 * errors["noise"], "trust": np.zeros(())}
@@ -101,7 +101,8 @@ class AdaptivePrior(SelfTuningPrior):
         posterior = tf.matmul(inverse, errors["root"], transpose_b=True)  # Its root, transposed.
         noise = self._next_noise(errors, control, inverse)
         elapsed = self.elapsed(errors, window)
-        variance = tf.minimum(times(errors["groups"], noise) * elapsed, 1.0) + LEAST_VARIANCE
+        each_noise = times(errors["groups"], noise)
+        variance = tf.minimum(each_noise * elapsed, 1.0) + LEAST_VARIANCE
         ahead = posterior @ tf.gather(moves, window.handover)
         # Over a long gap a linear error grows without end, where a real one fills the climate.
         ceiling = 2 * tf.maximum(
@@ -126,7 +127,7 @@ class AdaptivePrior(SelfTuningPrior):
             "model_noise": noise[:channels]
             * errors["unit"][: size : self.points] ** 2
             / errors["time"],
-            "weight_noise": noise[channels],
+            "weight_noise": tf.reduce_sum(each_noise[size:]) / max(1, belief.weights.shape[0]),
         }
         changed = {
             "root": root,
