@@ -6,6 +6,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 
 from tfhybrid.evaluation.scores import average, rmse
 from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, squared_misfits
@@ -17,6 +18,14 @@ from tfhybrid.workflows.stages import Outcome
 # Scores use an even sample of the windows, so that their cost does not grow with the run.
 MOST_FORECASTS, MOST_VALUES = 1024, 200_000
 INTERVAL_90 = 1.6449
+_HELD_OUT = (
+    "Forecasts from the analyses of the validation stretch, which chose the best epoch but was not "
+    "trained on."
+)
+_AHEAD = (
+    "Forecasts from the latter half of the windows to the observations after each, with the "
+    "weights of that time."
+)
 
 
 class Findings(NamedTuple):
@@ -69,9 +78,8 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
     wanted = problem.table.last[numbers, None] + np.arange(leads + 1)
     rows = np.minimum(wanted, len(problem.times) - 1)
     starts = records.read("analysis_end", numbers)
-    usable = (np.diff(problem.times[rows]) <= problem.longest_gap).all(1) & np.isfinite(starts).all(
-        1
-    )
+    usable = (np.diff(problem.times[rows]) <= problem.longest_gap).all(1)
+    usable &= np.isfinite(starts).all(1)
     if not usable.any():
         return Findings({}, {})
     numbers, wanted, rows, starts = (part[usable] for part in (numbers, wanted, rows, starts))
@@ -106,6 +114,7 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
             scores["unseen_mse_physics"] - scores["unseen_noise"], abs(gain.mean), 1e-300
         )
         scores |= {
+            "unseen_forecasts": int(np.sum(~np.isnan(errors["physics"]))),
             "unseen_gain": gain.mean,
             "unseen_gain_error": gain.error,
             "unseen_reduction": gain.mean / avoidable,
@@ -215,39 +224,25 @@ def _test_errors(member: Member, outcome: Outcome) -> Findings:
 
 
 def verdict(scores: dict[str, float], method: str) -> dict[str, str]:
-    """The answer in words. A gain counts if it is twice its standard error."""
+    """The answer in words. A gain counts if its 95% interval, by Student's t, leaves out zero."""
     gain, error = (scores.get(name, np.nan) for name in ("unseen_gain", "unseen_gain_error"))
-    how = (
-        "Forecasts from the analyses of the validation stretch, which chose the best epoch but was not trained on."
-        if method == "offline"
-        else "Forecasts from the latter half of the windows to the observations after each, with the weights of that time."
-    )
+    margin = error * scipy.special.stdtrit(max(scores.get("unseen_forecasts", 0) - 1, 1), 0.975)
+    helped = "The correction helped on observations that it had not seen."
     if np.isnan(gain):
-        return {
-            "verdict": "none",
-            "text": "There was no correction to judge, or no unseen observation to judge it on.",
-            "method": how,
-        }
-    share = abs(scores["unseen_reduction"])
-    if gain == np.inf or gain > 2 * error:
-        amount = (
-            "The physics alone blew up"
-            if gain == np.inf
-            else f"It removed {share:.0%} of the physics' squared forecast error beyond the stated noise"
+        word = "none"
+        text = "There was no correction to judge, or no unseen observation to judge it on."
+    elif gain == np.inf:
+        word, text = "helped", f"{helped} The physics alone blew up."
+    elif gain > margin:
+        word = "helped"
+        text = (
+            f"{helped} It removed {scores['unseen_reduction']:.0%} of the physics' squared "
+            "forecast error beyond the stated noise."
         )
-        return {
-            "verdict": "helped",
-            "text": f"The correction helped on observations that it had not seen. {amount}.",
-            "method": how,
-        }
-    if gain == -np.inf or gain < -2 * error:
-        return {
-            "verdict": "harmed",
-            "text": "The correction made forecasts of unseen observations worse than the physics alone.",
-            "method": how,
-        }
-    return {
-        "verdict": "undecided",
-        "text": "On unseen observations the difference from the physics alone is within its uncertainty.",
-        "method": how,
-    }
+    elif gain == -np.inf or gain < -margin:
+        word = "harmed"
+        text = "The correction made forecasts of unseen observations worse than the physics alone."
+    else:
+        word = "undecided"
+        text = "On unseen observations the correction's effect is within its uncertainty."
+    return {"verdict": word, "text": text, "method": _HELD_OUT if method == "offline" else _AHEAD}
