@@ -11,8 +11,8 @@ from tfhybrid.evaluation.scores import pair_mse, rmse
 from tfhybrid.learning.pairs import make_pairs
 from tfhybrid.settings import Settings
 from tfhybrid.workflows.member import Member
+from tfhybrid.workflows.preparation import prepare
 from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.runs import prepare
 
 
 def simulate(model="two-scale-lorenz", obs_std=1, **settings):

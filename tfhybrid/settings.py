@@ -224,6 +224,12 @@ class Settings:
 
 
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in dataclasses.fields(Settings)}
+_ACCEPTED: dict[type, Any] = {
+    bool: bool,
+    int: numbers.Integral,
+    float: numbers.Real,
+    str: str | numbers.Real,
+}
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -243,23 +249,19 @@ def _checked(name: str, value: Any) -> Any:
         items = [value] if isinstance(value, str | numbers.Real) else value
         return tuple(_checked_one(name, option, item) for item in items)
     if option.kind == "amount":
+        if not isinstance(value, str | numbers.Real):
+            return value
         try:
-            number = float(value) if isinstance(value, str | numbers.Real) else None
+            amount = float(value)
         except ValueError:
             return value
-        return (
-            value
-            if number is None
-            else _checked_one(name, Option("", float, "", least=POSITIVE), number)
-        )
+        return _checked_one(name, Option("", float, "", least=POSITIVE), amount)
     return value if isinstance(option.kind, str) else _checked_one(name, option, value)
 
 
 def _checked_one(name: str, option: Option, value: Any) -> Any:
-    accepted = {bool: bool, int: numbers.Integral, float: numbers.Real, str: str | numbers.Real}
-    if not isinstance(value, accepted[option.kind]) or isinstance(value, bool) != (
-        option.kind is bool
-    ):  # type: ignore[arg-type]
+    is_switch = isinstance(value, bool)
+    if not isinstance(value, _ACCEPTED[option.kind]) or is_switch != (option.kind is bool):
         raise InputError(f"{flag(name)} must be {_KIND_NAMES[option.kind]}, not {value!r}.")
     value = option.kind(value)
     if option.choices and value not in option.choices:

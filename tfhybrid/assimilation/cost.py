@@ -91,7 +91,7 @@ class Cost:
         return apply
 
     def dense_tangent(self, control: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
-        """The derivatives in z = (state, weights): of the states [legs + 1, z, n], and of r [z, L m]."""
+        """Derivatives in z = (x, p): of the states [legs + 1, z, n], and of r [z, L m]."""
         state, weights = self.unpack(control)
         states, moves = sensitivities(self.equations.flow(), *self.start(control), legs)
         if weights.shape[0]:

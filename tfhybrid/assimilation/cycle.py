@@ -28,7 +28,7 @@ MOST_STORED_VALUES = 500_000_000  # The adjoint's record of one window: 4 GB.
 
 
 class Chunk(NamedTuple):
-    """The records of some windows, the number of the window after them, and the belief before it."""
+    """The records of some windows, the number of the next window, and the belief before it."""
 
     records: Record
     stop: int
@@ -92,7 +92,7 @@ class Cycle:
         return replace(self, table=table, least_capacity=self._capacity())
 
     def _recover(self, before: Belief, after: Belief, records: Record, number: int) -> Belief:
-        """Try the last window again from wider priors. Replaces its record if that fits far better."""
+        """Try the last window again from wider priors, and keep that record if far better."""
         window = self._windows(number, 1, afresh=True)
         values = self.observations.rows(self.table.first[number], self.table.last[number] + 1)[0]
         guess = self.guess or (lambda _: before.state)

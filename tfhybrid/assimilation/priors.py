@@ -5,7 +5,7 @@ Plain 4D-Var, online learning and adaptive learning differ only in their `Prior`
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -66,7 +66,7 @@ class Prior:
         self.covariance = covariance
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> tuple[Any, ...]:
         """Equal for priors that can share a compiled program."""
         return type(self), self.covariance.spatial
 

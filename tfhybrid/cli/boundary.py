@@ -64,7 +64,5 @@ def guarded() -> Iterator[None]:
         _fail("Error: out of memory. Try fewer --workers, a shorter --window or less data.", 1)
     except Exception as error:
         reason = " ".join(str(error).strip().splitlines()[-1:])[:300]
-        _fail(
-            f"Error: unexpected {type(error).__name__}: {reason}\nSet TFHYBRID_DEBUG=1 to see where.",
-            1,
-        )
+        remedy = "Set TFHYBRID_DEBUG=1 to see where."
+        _fail(f"Error: unexpected {type(error).__name__}: {reason}\n{remedy}", 1)

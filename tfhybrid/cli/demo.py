@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from typing import Any
 
 import click
@@ -33,6 +34,6 @@ def command(**given: Any) -> None:
     click.echo(
         f"\n{run.summary['evidence']['text']}\nThe figure is {figure}, and the report {report}."
     )
-    click.echo(
-        f"To do the same from a file:\n  tfhybrid learn {run.path / 'observations.nc'} --model lorenz96 --obs-std 1 --out my-run"
-    )
+    click.echo("To do the same from a file:")
+    data = shlex.quote(str(run.path / "observations.nc"))
+    click.echo(f"  tfhybrid learn {data} --model lorenz96 --obs-std 1 --out my-run")

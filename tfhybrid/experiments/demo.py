@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
+from typing import Any
 
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.workflows.progress import Progress
@@ -29,14 +30,15 @@ def demo(
     out, say = Path(out), Progress(progress).say
     RunFolder(out).require_free(overwrite)
     data = out / "observations.nc"
-    common = {"overwrite": overwrite, "progress": progress, "obs_std": 1.0, "seed": seed}
+    common: dict[str, Any] = {"obs_std": 1.0, "seed": seed}
+    common |= {"overwrite": overwrite, "progress": progress}
     say("1/3  The truth has 360 fast variables. Its 36 slow ones are observed, with noise.")
-    simulate(model="two-scale-lorenz", times=6 * WINDOWS, out=data, **common)  # type: ignore[arg-type]
+    simulate(model="two-scale-lorenz", times=6 * WINDOWS, out=data, **common)
     common |= {"model": "lorenz96", "truth": data}
     say("2/3  Before: 4D-Var with Lorenz-96, which knows nothing of the fast variables.")
-    before = assimilate(data, out=out / "before", background_std=0.5, **common).summary["scores"]  # type: ignore[arg-type]
+    before = assimilate(data, out=out / "before", background_std=0.5, **common).summary["scores"]
     say("3/3  After: the same model learns a correction as it assimilates.")
-    run = learn(data, out=out, **common)  # type: ignore[arg-type]
+    run = learn(data, out=out, **common)
     after = run.summary["scores"]
     return run, {
         "Forecast MSE over one window": (after["tmse_physics"], after["tmse"]),

@@ -33,7 +33,7 @@ def unflatten(vector: Tensor, variables: Sequence[Any]) -> list[Tensor]:
 
 def apply_network(network: keras.Model, trainable: Tensor, fixed: Tensor, inputs: Tensor) -> Tensor:
     """`network(inputs)` with its `trainable_weights` and `non_trainable_weights` replaced."""
-    values = {}
+    values: dict[int, Tensor] = {}
     for vector, group in (
         (trainable, network.trainable_weights),
         (fixed, network.non_trainable_weights),

@@ -27,7 +27,7 @@ def write_posterior(posterior: Posterior, path: Path) -> None:
     variables = {name: (axes, getattr(posterior, name)) for name, axes in _AXES.items()}
     about = provenance("Posterior of a hybrid model's weights")
     about["comment"] = (
-        "covariance = diag(unit) [basis' diag(variances) basis + rest (I - basis' basis)] diag(unit)"
+        "covariance = U [basis' diag(variances) basis + rest (I - basis' basis)] U, U = diag(unit)"
     )
     write_dataset(xr.Dataset(variables, attrs=about), path)
 

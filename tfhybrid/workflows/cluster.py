@@ -24,8 +24,8 @@ def connect(address: str) -> Any:
         return distributed.Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError, TypeError):
         raise InputError(
-            f"No Dask scheduler answers at {address}. Give --scheduler the address that it printed, "
-            "such as tcp://HOST:8786, or use --workers on this machine."
+            f"No Dask scheduler answers at {address}. Give --scheduler the address that it "
+            "printed, such as tcp://HOST:8786, or use --workers on this machine."
         ) from None
 
 

@@ -21,7 +21,8 @@ DOUBTFUL_FACTOR = 1.2
 
 def learned_variables(member: Member, outcome: Outcome) -> dict[str, Any]:
     """The correction against the state and in space, and the histories of losses and parameters."""
-    model, records, variables = member.model, outcome.records, {}
+    model, records = member.model, outcome.records
+    variables: dict[str, Any] = {}
     if outcome.training is not None:
         losses = {
             "training_loss": outcome.training.training_loss,
@@ -113,7 +114,7 @@ def _correction(member: Member, outcome: Outcome) -> dict[str, Any]:
 
 
 def estimated_parameters(member: Member, outcome: Outcome) -> dict[str, dict[str, float]]:
-    """Each estimated parameter's value, its first value and, from the adaptive method, its error."""
+    """Each estimated parameter's first and last value and, from the adaptive method, its error."""
     model = member.model
     origin, unit = model.parameter_frame()
     found = {
@@ -168,7 +169,8 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
         )
     if unconverged.mean() > 0.05:
         notes.append(
-            f"The minimiser did not converge in {unconverged.sum()} of {records.rows} windows. Try a higher --max-iterations, or --quasi-static."
+            f"The minimiser did not converge in {unconverged.sum()} of {records.rows} windows. Try "
+            "a higher --max-iterations, or --quasi-static."
         )
     if counts["rejected"]:
         notes.append(f"{counts['rejected']} values were set aside as outliers.")
@@ -181,7 +183,8 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
             else " An error of the model or of --background-std can look the same."
         )
         notes.append(
-            f"The innovations put the observation error at {factor:.2g} times what --obs-std states.{advice}{other}"
+            f"The innovations put the observation error at {factor:.2g} times what --obs-std "
+            f"states.{advice}{other}"
         )
     return counts, scores, notes
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from tfhybrid.errors import ComputationError, InputError
+from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.settings import Settings
 from tfhybrid.storage.formats import provenance
@@ -48,7 +49,7 @@ def forecast(
             posterior that an adaptive run saves beside its model.
         start_std: The deviation of the noise on the ensemble's starting states.
         out: A netCDF file to write the result to.
-        settings: `model`, with its `physics`, `set`, `dt` and `predictors`; `seed`; and how to read.
+        settings: `model`, with its `physics`, `set`, `dt` and `predictors`; `seed`; how to read.
 
     Returns:
         `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for.
@@ -66,8 +67,9 @@ def forecast(
     if np.isnan(starts).any():
         row = np.isnan(starts).any(1).argmax()
         raise InputError(
-            f"{series.source} lacks {np.isnan(starts[row]).sum()} of the {starts.shape[1]} values of the state at "
-            f"time {series.labels[row]}. Forecast from whole states, such as a run's analysis.nc."
+            f"{series.source} lacks {np.isnan(starts[row]).sum()} of the {starts.shape[1]} values "
+            f"of the state at time {series.labels[row]}. Forecast from whole states, such as a "
+            "run's analysis.nc."
         )
     require_room(
         starts.size * (steps // every + 1) * (1 + (members or 0)),
@@ -123,14 +125,15 @@ def forecast(
     )
     _require_finite(result)
     if out is not None:
-        write_dataset(result, out)
+        write_dataset(result, Path(out))
     return result
 
 
 def _posterior(model: Any) -> Posterior:
     if not is_saved(model):
         raise InputError(
-            "--members draws from the posterior of an adaptive run. Give its model.keras as --model."
+            "--members draws from the posterior of an adaptive run. Give its model.keras as "
+            "--model."
         )
     return read_posterior(
         posterior_beside(Path(model) / "model.keras" if Path(model).is_dir() else Path(model))
@@ -138,9 +141,6 @@ def _posterior(model: Any) -> Posterior:
 
 
 def _with_forcing(model: Hybrid, forcing: Any, times: np.ndarray, steps: int) -> Hybrid:
-    import warnings
-
-    from tfhybrid.errors import HybridWarning
     from tfhybrid.workflows.member import replace_forcing
 
     if forcing is not None:
@@ -149,7 +149,10 @@ def _with_forcing(model: Hybrid, forcing: Any, times: np.ndarray, steps: int) ->
     if model.predictors.names and (
         times[0] < known[0] or times[-1] + steps * model.physics.step_size > known[-1]
     ):
-        message = "The forecast goes beyond the forcing series, whose ends are held. Give longer --predictors."
+        message = (
+            "The forecast goes beyond the forcing series, whose ends are held. Give longer "
+            "--predictors."
+        )
         warnings.warn(message, HybridWarning, stacklevel=3)
     return model
 
@@ -192,12 +195,11 @@ def _ensemble_member(
 
 def _require_finite(result: xr.Dataset) -> None:
     for values in result.data_vars.values():
-        blown = ~np.isfinite(values)
+        by_lead = values.transpose("lead", ...).values.reshape(result.sizes["lead"], -1)
+        blown = ~np.isfinite(by_lead).all(1)
         if blown.any():
-            lead = int(
-                result["lead"][blown.any([d for d in values.dims if d != "lead"]).values.argmax()]
-            )
+            lead = int(result["lead"][blown.argmax()])
             raise ComputationError(
-                f"The forecast blew up by step {lead}, so nothing was written. Try a smaller --dt or "
-                "fewer --steps, and check that the states are in the model's units."
+                f"The forecast blew up by step {lead}, so nothing was written. Try a smaller "
+                "--dt or fewer --steps, and check that the states are in the model's units."
             )

@@ -95,7 +95,7 @@ def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
             )
         )
     if name == "truth" and settings.variable:
-        attempts.append(ReadOptions(**settings.group("reading") | {"std_variable": None}))
+        attempts.append(ReadOptions(**settings.but(std_variable=None).group("reading")))
     prefer = {"truth": STATES_FIRST[:2], "background": ("background", *STATES_FIRST[1:])}.get(
         name, ()
     )

@@ -148,9 +148,9 @@ def _by_axis(series: Series, physics: Physics) -> Match:
         ):
             columns = np.flip(columns, axis)
     first = series.dims[order[0]]
-    if physics.variables and first in series.labelled and len(dims) == len(shape):
-        if named := _named(series.coords[first], series, physics):
-            columns, sites = columns[named.columns], sites[named.sites]
+    has_names = physics.variables and first in series.labelled and len(dims) == len(shape)
+    if has_names and (named := _named(series.coords[first], series, physics)):
+        columns, sites = columns[named.columns], sites[named.sites]
     if columns.shape != sites.shape:
         raise _wrong_width(series, physics)
     return Match(columns.ravel(), sites.ravel())

@@ -112,7 +112,8 @@ class Member:
             or table[-1, 0] < times[-1] - self.problem.interval
         ):
             raise InputError(
-                f"--predictors {series.source} does not cover the times of the observations. Extend it."
+                f"--predictors {series.source} does not cover the times of the observations. "
+                "Extend it."
             )
         early = np.array(
             [np.interp(times[:CALIBRATION_TIMES], table[:, 0], column) for column in table.T[1:]]
@@ -220,7 +221,8 @@ def forcing_table(series: Series) -> np.ndarray:
     columns = series.values[0].reshape(len(series.times), math.prod(series.shape)).T
     if len(series.dims) > 1 or len(series.times) < 2 or np.isnan(columns).all(1).any():
         raise InputError(
-            f"--predictors {series.source} needs two rows or more, and one column with values per series."
+            f"--predictors {series.source} needs two rows or more, and a column with values "
+            "for each series."
         )
     known = [~np.isnan(column) for column in columns]
     filled = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 from tfhybrid.errors import InputError
@@ -21,7 +22,7 @@ CODE = ("model", "physics", "network", "operator")
 
 def gather_settings(config: PathLike | None, **given: Any) -> Settings:
     """The settings of a run file, overridden by those given."""
-    values = {} if config is None else read_run_file(config)
+    values = {} if config is None else read_run_file(Path(config))
     values.pop("out", None)
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(values.get("set"), dict) and isinstance(given.get("set"), dict):
@@ -33,7 +34,7 @@ def gather_settings(config: PathLike | None, **given: Any) -> Settings:
 
 def configured_out(config: PathLike | None) -> str | None:
     """The folder that a run file names for the results."""
-    return None if config is None else read_run_file(config).get("out")
+    return None if config is None else read_run_file(Path(config)).get("out")
 
 
 def prepare(command: str, settings: Settings, progress: Progress) -> Problem:

@@ -119,12 +119,12 @@ class Problem:
         if matrix is not None:
             if matrix.shape != (len(columns), physics.size):
                 raise InputError(
-                    f"--operator is {' x '.join(map(str, matrix.shape))}, but it needs a row for each of the "
-                    f"{len(columns)} observed values and a column for each of the {physics.size} of the state."
+                    f"--operator is {' x '.join(map(str, matrix.shape))}, but it needs a row for "
+                    f"each of the {len(columns)} observed values and a column for each of the "
+                    f"{physics.size} of the state."
                 )
-            return MatrixOperator(
-                matrix[:, self._label_order("operator", self.site_labels)]
-            ), columns
+            order = self._label_order("operator", self.site_labels)
+            return MatrixOperator(matrix[:, order]), columns
         if given is not None:
             operator = FunctionOperator(
                 load_object(given) if isinstance(given, str) else given, physics.state_shape
@@ -132,7 +132,8 @@ class Problem:
             width = operator(tf.ones([2, physics.size], tf.float64)).shape[-1]
             if width != len(columns):
                 raise InputError(
-                    f"--operator gives {width} values, but {data.source} has {len(columns)}. They must agree."
+                    f"--operator gives {width} values, but {data.source} has {len(columns)}. They "
+                    "must agree."
                 )
             if {str(label).casefold() for label in data.coords[data.dims[0]]} == {
                 name.casefold() for name in physics.variables
@@ -184,13 +185,13 @@ class Problem:
             return np.full(len(self.columns), stated), None
         labels = data.coords[data.dims[0]] if len(data.dims) == 1 else range(math.prod(data.shape))
         std, correlation = self.errors_from_file("obs_std", labels, data.source)
-        return std[self.columns], None if correlation is None else correlation[
-            np.ix_(self.columns, self.columns)
-        ]
+        if correlation is not None:
+            correlation = correlation[np.ix_(self.columns, self.columns)]
+        return std[self.columns], correlation
 
     @functools.cached_property
     def given_background(self) -> np.ndarray | None:
-        """The user's first background: the row at the first time if there is one, or the only row."""
+        """The user's first background: the row at the first time, or else the only row."""
         series = self.inputs.background
         if series is None:
             return None
@@ -203,11 +204,11 @@ class Problem:
         )
         if len(series.times) > 1 and not len(at_start):
             raise InputError(
-                f"--background {series.source} has several rows and none at the first time. Keep one."
+                f"--background {series.source} has several rows and none at the first time. "
+                "Keep one."
             )
-        return as_states(series.select(at_start[:1] if len(at_start) else slice(1)), self.physics)[
-            0, 0
-        ]
+        row = series.select(at_start[:1] if len(at_start) else slice(1))
+        return as_states(row, self.physics)[0, 0]
 
     @functools.cached_property
     def truth(self) -> Truth | None:

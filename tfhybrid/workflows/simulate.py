@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -47,14 +48,16 @@ def simulate(
         obs_std: The deviation of the Gaussian noise.
         interval: The time between them: by default the model's step, or 0.05 for the Lorenz models.
         observed_share: The chance that a value is observed. The others are NaN.
-        spin_up: The time run before the first observation. By default the model's, or 0 from `start`.
+        spin_up: The time run before the first observation. By default the model's, or none
+            from a `start`.
         start: The first state, as a file or an array. By default the model's own.
         out: A netCDF file to write, or a .csv file for the observations alone.
         settings: `model`, with its `set`, `dt`, `scheme` and `physics`; `seed`; and `members`, for
             that many independent truths.
 
     Returns:
-        `observations(time, site)` and `truth(time, site)`, after a `member` axis if there are several.
+        `observations(time, site)` and `truth(time, site)`, with a `member` axis first if there are
+        several.
     """
     chosen = Settings.of({**settings, "interval": interval})
     if (
@@ -64,7 +67,8 @@ def simulate(
         or not 0 <= (spin_up or 0) < np.inf
     ):
         raise InputError(
-            "--times must be at least 1, --obs-std and --spin-up not negative, and --observed-share above 0 and at most 1."
+            "--times must be at least 1, --obs-std and --spin-up not negative, and "
+            "--observed-share above 0 and at most 1."
         )
     require_new_file(out, overwrite)
     given = read_companion(chosen, "background", start)
@@ -128,15 +132,14 @@ def _first_state(physics: Any, generator: np.random.Generator) -> np.ndarray:
     state = physics.initial(generator) if callable(physics.initial) else physics.initial
     if np.size(state) != physics.size:
         raise InputError(
-            f"The `initial` state of {physics.name} has {np.size(state)} values, not {physics.size}."
+            f"The `initial` state of {physics.name} has {np.size(state)} values, not "
+            f"{physics.size}."
         )
     return np.asarray(state, float).ravel()
 
 
 def _run(model: Hybrid, state: np.ndarray, time: float, interval: float, count: int) -> np.ndarray:
     """The states [count, n] at the ends of `count` intervals."""
-    import dataclasses
-
     if np.isnan(state).any():
         raise InputError("--start must hold the whole state.")
     steps, size = (

@@ -19,7 +19,8 @@ def try_out(problem: Problem) -> None:
     _ = problem.truth
     if settings.snapshots and (problem.match is None or len(problem.match.sites) < physics.size):
         raise InputError(
-            f"--snapshots must hold the whole state, all {physics.size} sites. Drop the flag to assimilate them."
+            f"--snapshots must hold the whole state, all {physics.size} sites. Drop the flag "
+            "to assimilate them."
         )
     if settings.method == "offline":
         offline_pairs(member, np.zeros((len(problem.table.first), 1)))
@@ -45,8 +46,8 @@ def try_out(problem: Problem) -> None:
         ]
         if outside and tape.gradient(rate, state) is None:
             raise InputError(
-                f"{physics.name} has no gradient, since it goes through tf.numpy_function. Write it "
-                "in TensorFlow operations, or give it a tf.custom_gradient."
+                f"{physics.name} has no gradient, since it goes through tf.numpy_function. Write "
+                "it in TensorFlow operations, or give it a tf.custom_gradient."
             )
         if member.model.network is not None:
             equations.correction(state, coefficients, time)
