@@ -25,20 +25,24 @@ METHODS = {
 }
 
 
-@functools.cache
-def _states():
-    """Lorenz-96 with a forcing of 9, which the model takes to be 8."""
+def step(x, forcing):
+    """One Runge-Kutta step of Lorenz-96."""
 
     def rate(x):
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 9
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + forcing
 
+    a = rate(x)
+    b = rate(x + DT / 2 * a)
+    c = rate(x + DT / 2 * b)
+    return x + DT / 6 * (a + 2 * b + 2 * c + rate(x + DT * c))
+
+
+@functools.cache
+def _states():
+    """The forcing is 9, which the model takes to be 8."""
     states = [np.random.default_rng(0).normal(3, 3, SITES)]
     for _ in range(TIMES + 99):
-        x = states[-1]
-        a = rate(x)
-        b = rate(x + DT / 2 * a)
-        c = rate(x + DT / 2 * b)
-        states.append(x + DT / 6 * (a + 2 * b + 2 * c + rate(x + DT * c)))
+        states.append(step(states[-1], forcing=9))
     return np.array(states[100:])
 
 

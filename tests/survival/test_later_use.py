@@ -49,11 +49,25 @@ def trained(unbroken):
     return unbroken("adaptive") / "model.keras"
 
 
-def test_a_saved_hybrid_assimilates_better_than_its_physics(trained, tmp_path):
-    given = {"truth": common.truth(), "background_std": 0.1}
-    physics = run("4dvar", observations(), tmp_path / "physics", **given)
-    hybrid = run("4dvar", observations(), tmp_path / "hybrid", model=trained, **given)
-    assert hybrid.summary["scores"]["srmse"] < 0.8 * physics.summary["scores"]["srmse"]
+def test_a_saved_hybrid_assimilates_more_like_the_true_model(trained, tmp_path):
+    models = {"wrong": {}, "true": {"set": {"forcing": 9}}, "hybrid": {"model": trained}}
+    wrong, true, hybrid = (
+        run("4dvar", observations(), tmp_path / name, truth=common.truth(), **model).summary[
+            "scores"
+        ]["srmse"]
+        for name, model in models.items()
+    )
+    assert abs(hybrid - true) < abs(hybrid - wrong)
+
+
+def test_evaluate_knows_what_a_model_has_seen(unbroken, tmp_path):
+    models = [unbroken("adaptive", 402)]
+    given = {k: v for k, v in common.BASE.items() if k != "model"} | {"background_std": 0.25}
+    given |= {"free_run": 0, "progress": False}
+    with pytest.warns(HybridWarning, match="was trained on 302 of these times"):
+        tfhybrid.evaluate(observations()[100:], models, out=tmp_path / "seen", **given)
+    same_times = tfhybrid.evaluate(common.truth(), models, out=tmp_path / "other", **given)
+    assert not same_times["warnings"]
 
 
 @pytest.mark.parametrize("method", ["online", "adaptive", "offline"])

@@ -33,8 +33,8 @@ def environment(tmp_path_factory):
     [
         ("online", "checkpoint-write", KILL),
         ("4dvar", "cycle", TERM),
-        ("4dvar", "analysis-write", KILL),
         ("offline", "training", INT),
+        slow("4dvar", "analysis-write", KILL),
         slow("adaptive", "checkpoint-write", KILL),
         slow("adaptive", "checkpoint-write", TERM),
         slow("adaptive", "cycle", INT),

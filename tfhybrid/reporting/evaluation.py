@@ -47,7 +47,7 @@ def _skill(axes: Axes, data: xr.Dataset, name: str, named: bool) -> None:
     sound = np.fmax(means, means + spreads)[data["status"].values == "ok"]
     top = np.nanmax(sound, initial=0)
     axes.set(xlim=(0, 1.02 * leads[-1]), ylim=(0, 1.1 * top if top > 0 else None))
-    unit = "RMSE" if "srmse" in data else "RMSE over the observation error"
+    unit = "RMSE" if "srmse" in data else "RMSE / stated error"
     if "srmse" not in data:
         noise = axes.axhline(1, color=style.MUTED, linestyle=":", linewidth=1)
         entries.append((noise, "Noise alone"))
@@ -75,8 +75,8 @@ def _free_runs(axes: Axes, data: xr.Dataset) -> None:
             axes.margins(y=0.25)
             style.legend(axes, [(bars, data.attrs["reference"])])
         if index and not data["bounded"].values[index - 1]:
-            where = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "center"}
-            axes.text(offset, 0.5, "unbounded", rotation=90, color=colour, fontsize=9, **where)
+            text = axes.text(offset, 0.5, "unbounded", transform=axes.get_xaxis_transform())
+            text.set(rotation=90, color=colour, fontsize=9, ha="center", va="center")
     axes.set_xticks(range(len(names)), names)
     axes.set_xlim(-0.5, len(names) - 0.5)
     style.label(axes, "Free run", "", unit)

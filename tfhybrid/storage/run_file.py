@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 import os
 import platform
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from tfhybrid.errors import InputError
@@ -21,29 +24,76 @@ from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 FROM_PYTHON = "<Python object>"
 _RECORDS = ("format_version", "command", "derived", "versions")
 _PACKAGES = ("tfhybrid", "tensorflow", "tensorflow-probability", "keras", "numpy")
+_SYNTAX = 'Write each setting as name = 0.5 or name = "text", with plain quotes and spaces.'
+_BACKSLASHES = "Put a path with backslashes in single quotes, or write it with /."
 
 
 def read_document(path: Path) -> dict[str, Any]:
     """A run file as it stands."""
+    text = _read_text(path)
     try:
-        data = path.read_bytes()
-        utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        document = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the run file {path}: {error.strerror}. Check the path."
-        ) from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}. Correct it.") from None
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:100] if place else ""
+        remedy = _BACKSLASHES if "\\" in line else _SYNTAX
+        shown = f"\n    {line.encode('ascii', 'namereplace').decode()}\n" if line else " "
+        raise InputError(f"{path} is not valid TOML: {error}.{shown}{remedy}") from None
     require_known_version(document.get("format_version", FORMAT_VERSION), path)
     return document
 
 
-def read_run_file(path: str | Path) -> dict[str, Any]:
+def _read_text(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+        utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return re.sub(r"\r\n?", "\n", data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the run file {path}: {error.strerror}. Check the path."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from None
+
+
+def read_run_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The settings in a run file, with absolute paths."""
     document, home = read_document(Path(path)), Path(path).absolute().parent
-    values = {key.replace("-", "_"): v for key, v in document.items() if key not in _RECORDS}
-    return {key: _relocated(key, value, home.joinpath) for key, value in values.items()}
+
+    def locate(text: str) -> Path:
+        return home / os.path.expanduser(text)  # noqa: PTH111  Path's raises for a name like ~1.csv.
+
+    values: dict[str, Any] = {}
+    for key in (key for key in document if key not in _RECORDS):
+        name = key.replace("-", "_")
+        if name in values:
+            raise InputError(f"{path} gives `{name}` twice. Keep one.")
+        if fault := _fault(name, document[key]):
+            raise InputError(f"`{key}` in {path} {fault}")
+        values[name] = _relocated(name, document[key], locate)
+    return values
+
+
+def _kind(name: str) -> Any:
+    return OPTIONS[name].kind if name in OPTIONS else "path" if name == "out" else None
+
+
+def _fault(name: str, value: Any) -> str | None:
+    """What `Settings` cannot notice, since Python may pass any object for a file or for code."""
+    kind = _kind(name)
+    if isinstance(value, dict) and kind is not dict:
+        return "is a table. Only `set` is one: put the other settings above any [heading]."
+    if isinstance(value, datetime.date | datetime.time):
+        return "is a date or a time, which no setting takes. Put it in quotes if it is a name."
+    if not isinstance(kind, str) or (kind == "amount" and type(value) in (int, float, list)):
+        return None
+    if not isinstance(value, str) or not value.strip():
+        wanted = {"path": "a path", "code": "a name", "amount": "a number, or a path"}[kind]
+        return f"is {value!r}. Give {wanted} in quotes, or leave the line out."
+    if re.search(r"[\x00-\x1f]", value):
+        return f"holds a control character. {_BACKSLASHES}"
+    return None
 
 
 def write_run_file(
@@ -98,6 +148,8 @@ def _write(path: Path, document: dict[str, Any]) -> None:
 
 
 def _as_written(name: str, value: Any, home: Path) -> Any:
+    if OPTIONS[name].kind == "amount" and isinstance(value, list | tuple):
+        return [float(item) for item in value] if np.ndim(value) == 1 else FROM_PYTHON
     if isinstance(OPTIONS[name].kind, str) and not isinstance(value, str | float | os.PathLike):
         return FROM_PYTHON
     return _relocated(name, value, lambda text: _seen_from(home, text))
@@ -111,7 +163,7 @@ def _seen_from(folder: Path, text: str) -> PurePath:
 
 def _relocated(name: str, value: Any, move: Callable[[str], PurePath]) -> Any:
     """`value` with the file that it names, if any, passed through `move`."""
-    kind = OPTIONS[name].kind if name in OPTIONS else "path" if name == "out" else None
+    kind = _kind(name)
     if (
         not isinstance(kind, str)
         or not isinstance(value, str | os.PathLike)

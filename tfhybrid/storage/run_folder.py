@@ -78,6 +78,10 @@ class RunFolder:
         """Refuse a path that is a file, or that holds results, unless they are ours to replace."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a folder for --out.")
+        if command := self._study():
+            raise InputError(
+                f"{self.path} holds the results of `tfhybrid {command}`. Use another --out."
+            )
         is_run = self._is_run()
         if is_run and not overwrite:
             raise InputError(
@@ -89,6 +93,13 @@ class RunFolder:
                 f"{found[0]} is not part of a run, but a run would replace it. Move it, or use "
                 "another --out."
             )
+
+    def _study(self) -> str | None:
+        """The command, if it is `evaluate` or `tune` that has its results here."""
+        with contextlib.suppress(InputError):
+            if (command := self.read_summary().get("command")) in ("evaluate", "tune"):
+                return command
+        return None
 
     def _is_run(self) -> bool:
         """Names prove nothing: users have their own run.toml, summary.json and checkpoints."""
@@ -103,11 +114,11 @@ class RunFolder:
         """Refuse a path that holds no run. `or_set_up` admits one that `locked` would move in."""
         if self.run_file.is_file() or (or_set_up and (self.path / _NEW).exists()):
             return
-        remedy = (
-            "It was stopped before it had started. Give the first command again."
-            if (self.path / ".lock").exists() and not self._results()
-            else "Give the --out folder of `learn` or `assimilate`."
-        )
+        remedy = "Give the --out folder of `learn` or `assimilate`."
+        if command := self._study():
+            remedy += f" To finish this one, give the same `tfhybrid {command}` command again."
+        elif (self.path / ".lock").exists() and not self._results():
+            remedy = "It was stopped before it had started. Give the first command again."
         raise InputError(f"There is no run in {self.path}: it has no run.toml. {remedy}")
 
     def require_known_formats(self) -> None:

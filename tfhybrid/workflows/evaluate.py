@@ -26,6 +26,7 @@ from tfhybrid.workflows.scoring import UNSEEN_METHOD, Analyses, Leads, Scorer
 from tfhybrid.workflows.study_folder import StudyFolder
 
 SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0)  # The b to choose from, over the observation error.
+LARGEST_SHARE = 64
 LEAD_WINDOWS = 4
 FREE_RUN_INTERVALS = 4096
 MOST_FREE_STEPS = 1e8
@@ -92,7 +93,8 @@ def evaluate(
     }
     with folder.run.locked():
         _require_free(folder, overwrite)
-        entries, skills = [], []
+        entries: list[dict[str, Any]] = []
+        skills = []
         for name, spec, scorer in zip(names, models, scorers, strict=True):
             shown.say(f"Scoring {name} ({len(entries) + 1} of {len(names)}), which may compile.")
             entry, skill = _score(scorer, leads, duration)
@@ -138,7 +140,7 @@ def _score(scorer: Scorer, leads: int, duration: float) -> tuple[dict[str, Any],
     if analyses.diverged_at is not None:
         when = str(problem.inputs.observations.labels[analyses.diverged_at])
         entry |= {"status": "diverged", "diverged_at": when}
-    elif any(np.isinf(part).any() for part in (*errors.values(), list(scores.values()))):
+    elif math.inf in scores.values() or any(np.isinf(part).any() for part in errors.values()):
         entry["status"] = "blew up"
     elif climate and not climate["bounded"]:
         entry["status"] = "unbounded"
@@ -150,14 +152,23 @@ def _best_analyses(scorer: Scorer) -> Analyses:
     settings, (error, pattern) = scorer.problem.settings, scorer.error_pattern()
     if settings.background_std is not None or settings.background_cov is not None:
         return scorer.assimilate(settings.window)
-    runs = ((s * error, scorer.assimilate(settings.window, s * error * pattern)) for s in SHARES)
-    b, best = min(runs, key=lambda run: (run[1].diverged_at is not None, _unseen(run[1])))
-    return best._replace(scores=best.scores | {"background_std": b})
+
+    def run(share: float) -> Analyses:
+        found = scorer.assimilate(settings.window, share * error * pattern)
+        return found._replace(scores=found.scores | {"background_std": share * error})
+
+    best = min(map(run, SHARES), key=_badness)
+    # A poor model with precise observations wants a b beyond the usual ones.
+    share = SHARES[-1]
+    while best.scores["background_std"] == share * error and share < LARGEST_SHARE:
+        share *= 2
+        best = min(best, run(share), key=_badness)
+    return best
 
 
-def _unseen(analyses: Analyses) -> float:
+def _badness(analyses: Analyses) -> tuple[bool, float]:
     score = analyses.scores["unseen_mse"]
-    return math.inf if math.isnan(score) else score
+    return analyses.diverged_at is not None, math.inf if math.isnan(score) else score
 
 
 def _from_analyses(scorer: Scorer, analyses: Analyses, count: int) -> np.ndarray:
