@@ -6,6 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfhybrid.backend import tf
+from tfhybrid.dynamics.physics import Physics
+
+# A model whose terms do not cancel responds at up to this rate, in units of 1 / `Scales.time`.
+USUAL_RESPONSE = 2.5
+# The fastest terms act on the grid's scale, where the state has next to no variance.
+MOST_CANCELLATION = 20.0
+RESPONSE_VALUES, NUDGE = 256, 1e-4
+
 
 class Scales(NamedTuple):
     """Each variable's mean and standard deviation, and the time in which the state changes by that."""
@@ -56,3 +65,23 @@ def measure_scales(
             )
     time = change_time(times, values / spread[channel], noise / spread[channel] ** 2)
     return Scales(mean, spread, np.nan if time is None else time)
+
+
+def cancellation(physics: Physics, state: np.ndarray, time: float, scales: Scales) -> np.ndarray:
+    """How many times larger than usual each variable's terms are, given the tendency they sum to.
+
+    A model's error is a share of its terms. In a stiff model those nearly cancel, so that a wrong
+    coefficient makes an error as large as the whole tendency. The terms' size shows in how fast
+    the tendency responds to a random nudge of `state` [n].
+    """
+    if physics.tendency is None:
+        return np.ones(physics.channels)
+    count = -(-RESPONSE_VALUES * physics.channels // physics.size)
+    nudge = NUDGE * np.repeat(scales.spread, physics.size // physics.channels)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, physics.size))
+    states = tf.constant(np.vstack([state, state + nudge * signs]))
+    rates = physics.rate(states, tf.constant(time, tf.float64), {}).numpy()
+    with np.errstate(all="ignore"):
+        squares = ((rates[1:] - rates[0]) / nudge).reshape(count, physics.channels, -1) ** 2
+        ratio = np.sqrt(squares.mean((0, 2))) * scales.time / USUAL_RESPONSE
+    return np.where(np.isfinite(ratio), ratio, 1.0).clip(1.0, MOST_CANCELLATION)

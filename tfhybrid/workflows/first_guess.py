@@ -15,7 +15,7 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.compilation import Compiled
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
-from tfhybrid.learning.scales import Scales, measure_scales
+from tfhybrid.learning.scales import Scales, cancellation, measure_scales
 from tfhybrid.learning.smoothness import error_length, smooth_fill
 from tfhybrid.workflows.problem import CALIBRATION_TIMES, Problem
 
@@ -61,6 +61,12 @@ class FirstGuess:
         state = self._fill(self._first_values, np.repeat(self._resting, self._points))
         given = self._problem.given_background
         return state if given is None else np.where(np.isnan(given), state, given)
+
+    def tendency_scale(self) -> np.ndarray:
+        """[variables], the size of the physics' terms, of which its error is likely to be a share."""
+        problem, scales = self._problem, self.scales
+        factor = cancellation(problem.physics, self.first_background(), problem.times[0], scales)
+        return scales.spread / scales.time * factor
 
     def state(self, values: np.ndarray) -> np.ndarray:
         """A state from the observed values [times, m] of one window."""
