@@ -155,6 +155,13 @@ def test_a_parameter_is_recovered_from_unequal_pairs():
     assert model.parameters["rate"] == pytest.approx(0.7, abs=2e-4)
 
 
+def test_one_structure_trains_on_sets_of_any_size():
+    for count in (2, 4, 6):
+        model = TendencyHybrid(DECAY, estimate=["rate"], steps=1)
+        train(model, decay_pairs(1.5, 0.1 * np.arange(count)), None, Training(epochs=3))
+        assert model.parameters["rate"] > 1
+
+
 def test_each_pair_runs_at_its_own_times():
     times = np.array([0.0, 0.25, 0.4, 0.77])
     physics = Physics(lambda x, t, gain=1.0: gain * t[..., None] + 0 * x, dt=0.1, shape=(1,))

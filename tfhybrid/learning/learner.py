@@ -45,7 +45,7 @@ class Learner(keras.Model):
         self.running_loss = keras.metrics.Mean(name="loss", dtype="float64")
         # Behind a function, the hybrid's own variables do not become this model's.
         self._equations = lambda constants: Equations(model, constants)
-        self._route = errors.route
+        self._route, self._fed = errors.route, (0, 0)
         self.built = True
         self.compile(keras.optimizers.Adam(), jit_compile=False)
         self.optimizer.build([self.vector])
@@ -91,8 +91,10 @@ class Learner(keras.Model):
     ) -> None:
         """`fit`, coming back to Python once an epoch."""
         data, batches = _shuffled_batches(errors, epochs, batch_size, seed)
-        if batches != self.steps_per_execution:
-            self.steps_per_execution = batches
+        size = min(batch_size, errors.count)
+        # Keras would answer a second batch size with a function for any size, which XLA cannot run.
+        if (batches, size) != self._fed:
+            self.steps_per_execution, self._fed = batches, (batches, size)
             self.make_train_function(force=True)
         self.fit(
             data,
