@@ -30,6 +30,9 @@ from tfhybrid.workflows.problem import CALIBRATION_TIMES, Problem
 # typical tendency, which is the spread over the time in which the state changes by it.
 INPUT_SHARE = 0.5
 OUTPUT_SHARE = 0.05
+# Without a grid, each weight sees one value per time and not one per site, so a tight prior would
+# take hundreds of windows to give way to a large error.
+UNGRIDDED_SHARE = 0.2
 # With no physics the network has to supply the whole tendency.
 EMULATION_SHARE = 1.0
 # The default background error of plain 4D-Var, over the observation error.
@@ -92,10 +95,11 @@ class Member:
     def _scaling(self, period: float) -> Scaling:
         if self.settings.scaling != "on":
             return Scaling()
-        scales = self.guess.scales
-        share = EMULATION_SHARE if self.problem.physics.name == "none" else OUTPUT_SHARE
+        scales, physics = self.guess.scales, self.problem.physics
+        share = OUTPUT_SHARE if physics.periodic else UNGRIDDED_SHARE
+        share = EMULATION_SHARE if physics.name == "none" else share
         output = share * (
-            1.0 if self.settings.multiplicative else scales.spread / scales.time * period
+            1.0 if self.settings.multiplicative else self.guess.tendency_scale() * period
         )
         # The powers of a polynomial would magnify inputs above 1.
         reach = 2.0 if self.settings.network == "polynomial" else INPUT_SHARE
