@@ -15,13 +15,13 @@ from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Belief, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
-from tfhybrid.backend import Tensor
+from tfhybrid.backend import Tensor, tf
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.hybrid.sharing import shared_program
 
-MOST_WINDOWS_PER_CALL = 128
+MOST_WINDOWS_PER_CALL = 512
 VALUES_PER_CALL = 500_000
 SECONDS_PER_CALL = 1.0
 MOST_STORED_VALUES = 500_000_000  # The adjoint's record of one window: 4 GB.
@@ -82,7 +82,7 @@ class Cycle:
                 belief=before if chunk.diverged else self.prior.after_window(belief)
             )
             pace = (time.perf_counter() - began) / len(records["status"])
-            belief, count = chunk.belief, max(1, min(8 * count, int(SECONDS_PER_CALL / pace)))
+            belief, count = chunk.belief, max(1, min(32 * count, int(SECONDS_PER_CALL / pace)))
             yield chunk
             if chunk.diverged:
                 return
@@ -110,7 +110,7 @@ class Cycle:
         return after
 
     def _windows(self, start: int, count: int, afresh: bool = False) -> Window:
-        numbers = np.minimum(np.arange(start, start + self._rows), start + count - 1)
+        numbers = np.arange(start, start + count)
         table = Timetable(*(column[numbers] for column in self.table))
         windows = self.observations.windows(table, self.length, self.model.physics.step_size)
         # Only a gap ends a window early or keeps the next from overlapping as usual.
@@ -124,6 +124,13 @@ class Cycle:
     def _call(
         self, belief: Belief, windows: Window, count: int
     ) -> tuple[bool, Belief, Belief, Record]:
+        def padded(rows: np.ndarray) -> np.ndarray:
+            room = np.zeros((self._rows, *rows.shape[1:]), rows.dtype)
+            room[:count] = rows
+            return room
+
+        # Another number of rows would compile again.
+        windows = tf.nest.map_structure(padded, windows)
         arguments = (self._constants, self.limits, belief, windows, count)
         done, trouble, before, after, records = self._program(*arguments)
         records = {name: rows[:done].copy() for name, rows in records.items()}

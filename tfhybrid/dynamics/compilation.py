@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,8 @@ from typing import Any
 from tfhybrid import compile_cache
 from tfhybrid.backend import tf
 from tfhybrid.errors import HybridWarning
+
+_numbers = itertools.count()
 
 
 class Compiled:
@@ -27,6 +30,8 @@ class Compiled:
         def compiled(*arguments: Any) -> Any:
             return self._function(*arguments)
 
+        # TensorFlow counts traces by code object, and would warn that this one is retraced.
+        compiled.__code__ = compiled.__code__.replace(co_name=f"compiled_{next(_numbers)}")
         return tf.function(compiled, jit_compile=self.uses_xla, autograph=False)
 
     def __call__(self, *arguments: Any) -> Any:

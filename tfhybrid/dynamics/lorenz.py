@@ -11,10 +11,14 @@ from tfhybrid.dynamics.physics import Physics, reshape_tail
 from tfhybrid.errors import InputError
 
 
+def _roll(x: Tensor, shift: int) -> Tensor:
+    """`tf.roll` along the last axis, in the form whose adjoint XLA runs fastest."""
+    return tf.concat([x[..., -shift:], x[..., :-shift]], -1)
+
+
 def _ring_advection(x: Tensor) -> Tensor:
-    """x[n-1] (x[n+1] - x[n-2]). Padding and slicing is several times faster than `tf.roll`."""
-    padded = tf.concat([x[..., -2:], x, x[..., :1]], -1)
-    return padded[..., 1:-2] * (padded[..., 3:] - padded[..., :-3])
+    """x[n-1] (x[n+1] - x[n-2])."""
+    return _roll(x, 1) * (_roll(x, -1) - _roll(x, 2))
 
 
 def _lorenz96_tendency(x: Tensor, forcing: float = 8.0) -> Tensor:
