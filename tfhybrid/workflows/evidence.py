@@ -242,6 +242,8 @@ def verdict(scores: dict[str, float], method: str) -> dict[str, str]:
     elif gain == -np.inf or gain < -margin:
         word = "harmed"
         text = "The correction made forecasts of unseen observations worse than the physics alone."
+    elif np.isnan(margin):
+        word, text = "undecided", "There are too few windows to tell whether the correction helps."
     else:
         word = "undecided"
         text = "On unseen observations the correction's effect is within its uncertainty."

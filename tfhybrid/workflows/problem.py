@@ -57,12 +57,7 @@ class Problem:
     def __init__(self, settings: Settings, inputs: Inputs) -> None:
         self.settings, self.inputs = settings, inputs
         data, matrix = inputs.observations, inputs.arrays.get("operator")
-        if matrix is not None:
-            matrix = (
-                matrix.reshape(math.prod(data.shape), -1)
-                if matrix.ndim == 1 and matrix.size % math.prod(data.shape) == 0
-                else np.atleast_2d(matrix)
-            )
+        matrix = None if matrix is None else _with_a_row_per_value(matrix, data)
         size = None if matrix is None else matrix.shape[1]
         sized_by = (
             inputs.background
@@ -117,11 +112,10 @@ class Problem:
         physics, given = self.physics, self.settings.operator
         columns = np.arange(math.prod(data.shape))
         if matrix is not None:
-            if matrix.shape != (len(columns), physics.size):
+            if matrix.shape[1] != physics.size:
                 raise InputError(
-                    f"--operator is {' x '.join(map(str, matrix.shape))}, but it needs a row for "
-                    f"each of the {len(columns)} observed values and a column for each of the "
-                    f"{physics.size} of the state."
+                    f"--operator has {matrix.shape[1]} columns. Give it one for each of the "
+                    f"{physics.size} values of the state."
                 )
             order = self._label_order("operator", self.site_labels)
             return MatrixOperator(matrix[:, order]), columns
@@ -214,6 +208,18 @@ class Problem:
     def truth(self) -> Truth | None:
         """The true states, for scores."""
         return None if self.inputs.truth is None else Truth(self.inputs.truth, self)
+
+
+def _with_a_row_per_value(matrix: np.ndarray, data: Series) -> np.ndarray:
+    width = math.prod(data.shape)
+    if matrix.ndim < 2 and matrix.size % width == 0:
+        return matrix.reshape(width, -1)
+    if matrix.ndim != 2 or len(matrix) != width:
+        raise InputError(
+            f"--operator is {' x '.join(map(str, np.atleast_2d(matrix).shape))}. Give it a row for "
+            f"each of the {width} values in a row of {data.source}."
+        )
+    return matrix
 
 
 class Truth:

@@ -7,13 +7,11 @@ from typing import Any
 
 from tfhybrid.errors import InputError
 from tfhybrid.storage.run_folder import RunFolder
-from tfhybrid.workflows.preparation import PathLike, configured_out, gather_settings, prepare
+from tfhybrid.workflows.preparation import PathLike, configured_out, gather_settings
 from tfhybrid.workflows.progress import Progress
 from tfhybrid.workflows.resuming import go_on
 from tfhybrid.workflows.run import Run
 from tfhybrid.workflows.starting import start
-
-__all__ = ["assimilate", "configured_out", "gather_settings", "learn", "prepare", "resume"]
 
 
 def assimilate(
