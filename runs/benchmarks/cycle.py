@@ -1,0 +1,52 @@
+"""Our side of the benchmarks: one cycle over a case, timed as the baselines time theirs.
+
+Usage: python cycle.py CASE.npz '{"minimiser": "lean-lbfgs", ...}'
+The JSON holds settings of `learn`, or of `assimilate` if it names no method. Prints one JSON line.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+from tfhybrid import compile_cache
+from tfhybrid.assimilation.cycle import gather
+from tfhybrid.settings import Settings
+from tfhybrid.workflows.preparation import prepare
+from tfhybrid.workflows.progress import Progress
+
+
+def build(case, settings):
+    from tfhybrid.workflows.member import Member
+
+    command = "learn" if "method" in settings else "assimilate"
+    given = {"model": "lorenz96", "obs_std": 1.0, "interval": 0.05, **settings}
+    given["observations"] = case["observations"]
+    return Member(prepare(command, Settings.of(given), Progress(False)))
+
+
+def main():
+    compile_cache.enable()
+    case = dict(np.load(sys.argv[1]))
+    member = build(case, json.loads(sys.argv[2]))
+    belief = member.first_belief()._replace(state=case["background"])
+    if member.settings.method == "online":
+        belief = belief._replace(weights=case["weights"])
+    seconds = []
+    for _ in range(4):
+        began = time.perf_counter()
+        records = gather(member.cycle().run(belief)).records
+        seconds.append(time.perf_counter() - began)
+    errors = np.sqrt(((records["analysis"] - case["truth"][::6]) ** 2).mean(-1))
+    figures = {
+        "first_call_s": seconds[0],
+        "ms_per_window": 1e3 * min(seconds[1:]) / len(errors),
+        "srmse": errors[len(errors) // 4 :].mean(),
+        "evaluations": records["evaluations"].mean(),
+    }
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()
