@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import click
 
 from tfhybrid.cli import options
-from tfhybrid.cli.tables import print_table
 
 
 @click.command("reproduce")
@@ -36,8 +36,13 @@ def command(**given: Any) -> None:
     command goes on after an interruption.
     """
     claims = options.function("reproduce")(**given)
-    print_table(
-        ("Claim", "Ours", "Verdict"),
-        [(claim.text, claim.figure, claim.verdict) for claim in claims],
+    click.echo(f"{'Verdict':<11}Claim, and our figures: mean ± 90% interval (what it asks of them)")
+    for claim in claims:
+        click.echo(f"{claim.verdict:<11}{claim.text}")
+        for figure in claim.figure.split("; "):
+            click.echo(f"{'':<13}{figure}")
+    counts = Counter(claim.verdict for claim in claims)
+    click.echo(
+        f"\n{counts['holds']} hold, {counts['fails']} fail and {counts['undecided']} are undecided. "
+        f"The figures and the numbers behind them are in {given['out']}."
     )
-    click.echo(f"\nThe figures and the numbers behind them are in {given['out']}.")

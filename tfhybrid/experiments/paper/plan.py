@@ -1,4 +1,4 @@
-"""Which tasks each experiment needs, and what they cost."""
+"""Which tasks each experiment needs."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ LINEAR_RC = Model("rc-linear", "truth")
 LONG_WINDOW = 60
 
 # Settings of `learn`. The linear decays enclose the same areas as the paper's exponential ones.
+# It gives no schedule for "from-offline" or "dense", so those two are ours.
 _ONLINE = {"method": "online", "scaling": "off"}
 _CNN_B = _ONLINE | {"network": "cnn-b"}
 ONLINE_RUNS: dict[str, dict[str, Any]] = {
@@ -55,7 +56,9 @@ ONLINE_RUNS: dict[str, dict[str, Any]] = {
     "linear-decay": _CNN_B
     | {"state_schedule": "linear:0.43,0.28,512", "weight_schedule": "linear:0.101,0.001,2048,0.05"},
     "window-10": _CNN_B | {"window": 10},
-    "dense": _ONLINE | {"network": "mlp", "weight_schedule": "exponential:0.01,0.001,3072"},
+    "dense": _ONLINE
+    | {"network": "mlp", "state_schedule": "exponential:0.5,0.28,2048"}
+    | {"weight_schedule": "exponential:0.1,0.02,3072"},
 }
 VARIANTS = tuple(ONLINE_RUNS)[4:]
 
