@@ -189,7 +189,7 @@ class Settings:
         least=0,
     )
 
-    seed: int = _setting("run", int, "Draws the network's first weights.", 0, least=0)
+    seed: int = _setting("run", int, "Fixes every random draw.", 0, least=0)
     members: int | None = _setting("run", int, "Independent repetitions.", least=1)
     workers: int = _setting("run", int, "Local processes.", 1, least=1)
     scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
