@@ -43,6 +43,6 @@ def command(**given: Any) -> None:
             click.echo(f"{'':<13}{figure}")
     counts = Counter(claim.verdict for claim in claims)
     click.echo(
-        f"\n{counts['holds']} hold, {counts['fails']} fail and {counts['undecided']} are undecided. "
+        f"\n{counts['holds']} hold, {counts['fails']} fail, {counts['undecided']} undecided. "
         f"The figures and the numbers behind them are in {given['out']}."
     )
