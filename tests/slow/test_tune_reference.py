@@ -51,5 +51,6 @@ def test_the_uncorrected_model_has_the_papers_tmse(twin, tmp_path):
     given = {"truth": twin["truth"], "out": tmp_path, **COMMON}
     summary = tfhybrid.evaluate(twin["observations"], ["lorenz96"], **given)
     scores = summary["models"][0]["scores"]
+    assert scores["srmse"] < 1.03 * INDEPENDENT[6]  # With a b that the truth had no part in.
     assert abs(scores["tmse"] - 0.27785) < 3 * scores["tmse_error"] < 0.02
     assert summary["reference"]["variance"]["the state"] ** 0.5 == pytest.approx(3.5372, rel=0.01)

@@ -10,7 +10,8 @@ from tensorboard.plugins.hparams import metadata
 import tfhybrid
 from tfhybrid import ComputationError, HybridWarning, InputError, compile_cache
 from tfhybrid.assimilation.analysis import Analyser
-from tfhybrid.workflows import completion, grid_points
+from tfhybrid.assimilation.cycle import Cycle
+from tfhybrid.workflows import completion, grid_points, scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*edge of the grid")
 GRID = {"window": [2, 4], "background_std": [0.02, 0.25, 5.0]}
@@ -75,6 +76,21 @@ def test_the_unseen_score_needs_no_truth_and_no_b_a_new_program(tuned, tmp_path,
     assert blind["points"][4].items() < tuned[0]["points"][4].items()
     assert blind["points"][3]["unseen_mse"] > 10  # So small a b loses the state.
     assert not traced
+
+
+def test_withheld_observations_stand_in_for_the_truth(tuned, tmp_path, monkeypatch):
+    monkeypatch.setattr(scoring, "FEWEST_WITHHELD", 100)
+    cycles = calls_of(Cycle, "run", monkeypatch)
+    blind = tune(tmp_path / "blind", window=4)
+    assert (blind["score"], blind["best"]["background_std"]) == ("withheld_mse", 0.25)
+    withheld = np.isnan(cycles[0][0].observations.values[:])
+    assert withheld.sum() == withheld[::4].sum() == pytest.approx(106 * 8 / 4, rel=0.2)
+    # If the analyses never saw those values, an offset in them adds its square to the score.
+    data = observations()
+    data.iloc[:, 1:] += 50 * withheld * (np.arange(len(data)) > 40)[:, None]
+    offset = tune(tmp_path / "offset", data, window=4, background_std=0.25)["best"]
+    assert offset["withheld_mse"] == pytest.approx((50 / 0.5) ** 2, rel=0.01)
+    assert tune(tmp_path / "later", window=4, goal="forecast")["score"] == "unseen_mse"
 
 
 def test_only_what_is_left_is_run(tuned, tmp_path, monkeypatch):

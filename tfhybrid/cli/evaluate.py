@@ -17,7 +17,7 @@ _SCORES = {
     "relative_tmse": "  relative to the first model",
     "srmse": "Analysis RMSE at the window's start (sRMSE)",
     "unseen_mse": "MSE on later observations (noise alone: 1)",
-    "background_std": "  with the background deviation",
+    "background_std": "Background deviation that was chosen",
 }
 
 

@@ -39,6 +39,13 @@ def _grid(kind: Callable[[str], Any], example: str) -> Callable[..., Any]:
     callback=_grid(float, "0.3,0.5"),
     help="The deviations to try. Repeatable.  [default: 0.1 to 1.5 observation errors]",
 )
+@click.option(
+    "--goal",
+    type=click.Choice(("analysis", "forecast")),
+    default="analysis",
+    show_default=True,
+    help="What should be best.",
+)
 @click.option("--network", metavar="NAME", help="The file.py:name that defines your own layers.")
 @options.settings(
     *("group:model", "group:assimilation", "predictors", "group:reading", "workers", "scheduler"),
@@ -49,7 +56,7 @@ def _grid(kind: Callable[[str], Any], example: str) -> Callable[..., Any]:
 def command(**given: Any) -> None:
     """Find the best window and background deviation for 4D-Var.
 
-    The score is the error against --truth, or without one against observations not yet seen. After
+    The score is the error against --truth, or without one against observations not seen. After
     an interruption, or with a wider grid, the same command does only what is left.
     """
     summary = options.function("tune")(**given)

@@ -11,7 +11,11 @@ from matplotlib.axes import Axes
 
 from tfhybrid.reporting import style
 
-_SCORES = {"srmse": "sRMSE", "unseen_mse": "MSE on unseen observations"}
+_SCORES = {
+    "srmse": "sRMSE",
+    "withheld_mse": "MSE on withheld observations",
+    "unseen_mse": "MSE on later observations",
+}
 # A cycle that loses the state scores many times the best, which would flatten the rest.
 HIGHEST_OVER_BEST = 1.6
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import warnings
@@ -46,7 +47,7 @@ def evaluate(
     """Score models by their analyses, their forecasts and a long free run.
 
     Each assimilates with 4D-Var. Unless the settings give a background error, each gets the one
-    with which it forecasts unseen observations best.
+    that `tune` would choose for it without a truth.
 
     Args:
         models: Built-ins, physics, hybrids, .keras files or run folders. The first is the baseline.
@@ -152,23 +153,20 @@ def _best_analyses(scorer: Scorer) -> Analyses:
     settings, (error, pattern) = scorer.problem.settings, scorer.error_pattern()
     if settings.background_std is not None or settings.background_cov is not None:
         return scorer.assimilate(settings.window)
+    withhold = scorer.can_withhold(settings.window)
 
-    def run(share: float) -> Analyses:
-        found = scorer.assimilate(settings.window, share * error * pattern)
-        return found._replace(scores=found.scores | {"background_std": share * error})
+    @functools.cache
+    def badness(share: float) -> tuple[bool, float]:
+        found = scorer.assimilate(settings.window, share * error * pattern, withhold)
+        score = found.scores["withheld_mse" if withhold else "unseen_mse"]
+        return found.diverged_at is not None, math.inf if math.isnan(score) else score
 
-    best = min(map(run, SHARES), key=_badness)
     # A poor model with precise observations wants a b beyond the usual ones.
-    share = SHARES[-1]
-    while best.scores["background_std"] == share * error and share < LARGEST_SHARE:
-        share *= 2
-        best = min(best, run(share), key=_badness)
-    return best
-
-
-def _badness(analyses: Analyses) -> tuple[bool, float]:
-    score = analyses.scores["unseen_mse"]
-    return analyses.diverged_at is not None, math.inf if math.isnan(score) else score
+    shares = list(SHARES)
+    while (best := min(shares, key=badness)) == shares[-1] and best < LARGEST_SHARE:
+        shares.append(2 * best)
+    found = scorer.assimilate(settings.window, best * error * pattern)
+    return found._replace(scores=found.scores | {"background_std": best * error})
 
 
 def _from_analyses(scorer: Scorer, analyses: Analyses, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ PROBES = 16
 _open: dict[str, Scorer] = {}
 
 
-def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray) -> str:
+def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: str) -> str:
     """A digest of all but the grid that decides the scores.
 
     Data count by their values and code by what it computes, so a moved file changes nothing and
@@ -42,7 +42,9 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray) -> str:
         for name, value in values.items()
         if not isinstance(OPTIONS[name].kind, str) or isinstance(value, float)
     }
-    digest = hashlib.sha256(json.dumps([plain, shift, model.period], sort_keys=True).encode())
+    digest = hashlib.sha256(
+        json.dumps([plain, shift, model.period, score], sort_keys=True).encode()
+    )
     arrays = [pattern, problem.columns, *inputs.arrays.values()]
     for series in (getattr(inputs, name) for name in SERIES):
         arrays += [] if series is None else [series.times, series.values, series.std]
@@ -77,7 +79,9 @@ def lent(ticket: str, scorer: Scorer) -> Iterator[None]:
         _open.pop(ticket, None)
 
 
-def score_point(path: str, ticket: str, window: int, b: float, relative: bool) -> dict[str, Any]:
+def score_point(
+    path: str, ticket: str, window: int, b: float, relative: bool, score: str
+) -> dict[str, Any]:
     """Score one window and deviation. If `relative`, b is scaled by each site's usual error."""
     if ticket not in _open:
         folder = RunFolder(Path(path))
@@ -86,11 +90,12 @@ def score_point(path: str, ticket: str, window: int, b: float, relative: bool) -
         _open[ticket] = Scorer(Problem(settings, Inputs.restore(folder, lazy=False)))
     scorer = _open[ticket]
     pattern = scorer.error_pattern()[1]
-    found = scorer.assimilate(window, b * (pattern if relative else np.ones_like(pattern)))
+    std = b * (pattern if relative else np.ones_like(pattern))
+    found = scorer.assimilate(window, std, withhold=score == "withheld_mse")
     status = "ok"
     if math.inf in found.scores.values():
         status = "diverged"
-    elif math.isnan(found.scores.get("srmse", found.scores["unseen_mse"])):
+    elif math.isnan(found.scores[score]):
         status = "unscored"
     return {"window": window, "background_std": b, "status": status, **found.scores}
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +13,15 @@ from tfhybrid.evaluation.scores import average, rmse
 from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, squared_misfits
 from tfhybrid.workflows.member import Member
 from tfhybrid.workflows.problem import Problem, read_rows
+from tfhybrid.workflows.withholding import Withheld
 
 # The first share of the times is left out of the scores, while the cycle forgets its start.
 SPIN_UP_SHARE = 0.1
 # The score on unseen observations covers this many times, whatever the window's length.
 UNSEEN_LEADS = 4
 MOST_VALUES = 2**22
+# With fewer values than this, chance would decide between settings.
+FEWEST_WITHHELD = 500
 UNSEEN_METHOD = (
     f"forecasts from the end of each window to the next {UNSEEN_LEADS} observation times, in "
     "units of the stated error variance"
@@ -51,7 +56,8 @@ class Analyses(NamedTuple):
 
     Attributes:
         diverged_at: The row of the observations at which it diverged, or None.
-        scores: `unseen_mse` and, with a truth, `srmse`, each with its `_error`.
+        scores: `unseen_mse`, `srmse` with a truth, and `withheld_mse` if values were withheld.
+            Each has its `_error`.
         rows, ends: Some windows' last rows, and their analyses there.
     """
 
@@ -72,32 +78,61 @@ class Scorer:
         self.problem, self.member = problem, Member(problem)
         self._cycle = self.member.cycle()
 
-    def assimilate(self, window: int, background_std: np.ndarray | None = None) -> Analyses:
-        """Run the cycle over all the data. `background_std` [n] replaces the problem's own."""
-        problem, belief = self.problem, self.member.first_belief()
+    def can_withhold(self, window: int) -> bool:
+        """Whether `withheld_mse` is worth having. Correlated errors would leak into the analysis."""
+        table = self._table(window)
+        values = Withheld(self._cycle.observations, table.first).at(table.first)[0]
+        enough = np.count_nonzero(~np.isnan(values)) >= FEWEST_WITHHELD
+        return bool(enough) and self.problem.obs_correlation is None
+
+    def _table(self, window: int) -> Timetable:
+        problem = self.problem
+        return plan_windows(problem.times, window, min(problem.shift, window), problem.longest_gap)
+
+    def assimilate(
+        self, window: int, background_std: np.ndarray | None = None, withhold: bool = False
+    ) -> Analyses:
+        """Run the cycle over all the data, or over all but those that it is to be scored on.
+
+        `background_std` [n] replaces the problem's own.
+        """
+        problem, belief, table = self.problem, self.member.first_belief(), self._table(window)
         if background_std is not None:
             belief = belief._replace(errors=belief.errors | {"std": background_std})
-        table = plan_windows(problem.times, window, min(problem.shift, window), problem.longest_gap)
+        cycle = self._cycle.shortened(table)
+        judges = {} if problem.truth is None else {"srmse": self._against_truth}
+        if withhold:
+            withheld = Withheld(cycle.observations, table.first)
+            cycle = dataclasses.replace(cycle, observations=withheld.rest)
+            judges["withheld_mse"] = functools.partial(self._against_withheld, withheld)
         spin_up = int(SPIN_UP_SHARE * len(problem.times))
-        kept, errors, ends = self._forecast_windows(table, spin_up), [], []
-        names = ["unseen_mse"] if problem.truth is None else ["srmse", "unseen_mse"]
-        for chunk in self._cycle.shortened(table).run(belief):
+        kept, ends = self._forecast_windows(table, spin_up), []
+        errors: dict[str, list[np.ndarray]] = {name: [] for name in judges}
+        for chunk in cycle.run(belief):
             numbers = np.arange(chunk.stop - len(chunk.records["status"]), chunk.stop)
             if chunk.diverged:
+                names = [*judges, "unseen_mse"]
                 failed = dict.fromkeys(names, np.inf) | {f"{n}_error": np.nan for n in names}
                 return Analyses(int(table.first[numbers[-1]]), failed, kept[:0], np.zeros((0, 0)))
             ends.append(chunk.records["analysis_end"][np.isin(numbers, kept)])
-            if problem.truth is not None:
-                truth = problem.truth.at(0, problem.times[table.first[numbers]])
-                errors.append(rmse(chunk.records["analysis"], truth))
+            for name, judge in judges.items():
+                errors[name].append(judge(table.first[numbers], chunk.records["analysis"]))
         rows, states = table.last[kept], np.concatenate(ends)
-        series = {"unseen_mse": self._unseen_errors(rows, states)}
-        if errors:
-            series["srmse"] = np.concatenate(errors)[table.first >= spin_up]
+        series = {name: np.concatenate(e)[table.first >= spin_up] for name, e in errors.items()}
         scores = {}
-        for name in names:
-            scores[name], scores[f"{name}_error"] = average(series[name])
+        for name, values in (series | {"unseen_mse": self._unseen_errors(rows, states)}).items():
+            scores[name], scores[f"{name}_error"] = average(values)
         return Analyses(None, scores, rows, states)
+
+    def _against_truth(self, rows: np.ndarray, states: np.ndarray) -> np.ndarray:
+        assert self.problem.truth is not None
+        return rmse(states, self.problem.truth.at(0, self.problem.times[rows]))
+
+    def _against_withheld(
+        self, withheld: Withheld, rows: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        values, std = withheld.at(rows)
+        return mean_of_known(squared_misfits(self.problem.operator, states, values) / std**2, 1)
 
     def _forecast_windows(self, table: Timetable, spin_up: int) -> np.ndarray:
         """The windows to forecast from: all after the spin-up, or as many as memory allows."""

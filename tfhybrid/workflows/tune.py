@@ -26,8 +26,11 @@ SHARES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1.0, 1.5)  # b over the observation
 FEWEST_WINDOWS = 4
 _METHODS = {
     "srmse": "Analysis RMSE against the truth, at the window's start (sRMSE).",
-    "unseen_mse": f"With no truth, the score is the MSE of {UNSEEN_METHOD}.",
+    "withheld_mse": "MSE of the analyses against observations withheld from them at the window's "
+    "start, in units of the stated error variance.",
+    "unseen_mse": f"MSE of {UNSEEN_METHOD}.",
 }
+GOALS = ("analysis", "forecast")
 Point = dict[str, Any]
 
 
@@ -37,18 +40,21 @@ def tune(
     out: str | os.PathLike[str],
     window: int | Sequence[int] | None = None,
     background_std: float | Sequence[float] | None = None,
+    goal: str = "analysis",
     overwrite: bool = False,
     progress: bool = True,
     **settings: Any,
 ) -> dict[str, Any]:
     """Run 4D-Var on a grid of windows and background deviations, and find the best.
 
-    The score is the sRMSE if there is a `truth`, and otherwise the error of forecasts to
-    observations not yet seen. Points that `out` already holds are not run again.
+    Points that `out` already holds are not run again.
 
     Args:
         window, background_std: The values to try. By default windows of 2 to 12 times, and
             deviations of 0.1 to 1.5 times each variable's observation error.
+        goal: "analysis" scores against the `truth`, or else against withheld observations.
+            "forecast" scores forecasts against later observations, and stands in where too few
+            can be withheld.
         overwrite: Start afresh, whatever tuning `out` holds.
         settings: As for `assimilate`. `model` and `obs_std` are needed.
 
@@ -59,6 +65,8 @@ def tune(
         ComputationError: No point could be scored.
     """
     windows, deviations = _grid("window", window), _grid("background_std", background_std)
+    if goal not in GOALS:
+        raise InputError(f"--goal must be one of {', '.join(GOALS)}, not {goal!r}.")
     longest = max(windows or WINDOWS)
     chosen = Settings.of({**settings, "observations": observations, "window": longest})
     if chosen.background_cov is not None or chosen.method not in (None, "4dvar"):
@@ -71,7 +79,7 @@ def tune(
     error, pattern = scorer.error_pattern()
     relative = not deviations and not np.allclose(pattern, 1)
     deviations = deviations or [float(f"{share * error:.3g}") for share in SHARES]
-    score = "unseen_mse" if problem.truth is None else "srmse"
+    score = _score_for(goal, scorer, windows[-1], shown)
     summary = {
         "status": "running",
         "data": problem.inputs.observations.describe(),
@@ -79,7 +87,7 @@ def tune(
         "score": score,
         "method": _METHODS[score],
         "grid": {"window": windows, "background_std": deviations},
-        "fingerprint": grid_points.fingerprint(scorer, chosen.shift, pattern * relative),
+        "fingerprint": grid_points.fingerprint(scorer, chosen.shift, pattern * relative, score),
     }
     if relative:
         summary["method"] += " Each variable's b is in proportion to its observation error."
@@ -90,7 +98,7 @@ def tune(
             folder.clear()
         _require_same(folder, summary)
         folder.write_summary(summary)
-        points = _run(folder, scorer, summary["grid"], relative, shown)
+        points = _run(folder, scorer, summary, relative, shown)
         return _conclude(folder, summary, points, pattern if relative else None)
 
 
@@ -115,6 +123,16 @@ def _fitting(windows: list[int], problem: Problem) -> list[int]:
     return windows
 
 
+def _score_for(goal: str, scorer: Scorer, longest: int, progress: Progress) -> str:
+    if goal == "analysis":
+        if scorer.problem.truth is not None:
+            return "srmse"
+        if scorer.can_withhold(longest):
+            return "withheld_mse"
+        progress.say("Too few independent observations can be withheld, so forecasts are scored.")
+    return "unseen_mse"
+
+
 def _require_named_code(problem: Problem) -> None:
     for name in ("model", "physics", "network", "operator"):
         value = getattr(problem.settings, name)
@@ -137,9 +155,10 @@ def _require_same(folder: StudyFolder, summary: dict[str, Any]) -> None:
 
 
 def _run(
-    folder: StudyFolder, scorer: Scorer, grid: dict[str, Any], relative: bool, progress: Progress
+    folder: StudyFolder, scorer: Scorer, summary: dict[str, Any], relative: bool, progress: Progress
 ) -> list[Point]:
     settings, ticket = scorer.problem.settings, secrets.token_hex(8)
+    grid, how = summary["grid"], (relative, summary["score"])
     keys = [(window, b) for window in grid["window"] for b in grid["background_std"]]
     done = {key: point for key in keys if (point := grid_points.stored_point(folder.run, *key))}
     left = [key for key in keys if key not in done]
@@ -157,7 +176,7 @@ def _run(
             done[left[index]] = point
             advance(len(done))
 
-        tasks = [(str(folder.path.absolute()), ticket, *key, relative) for key in left]
+        tasks = [(str(folder.path.absolute()), ticket, *key, *how) for key in left]
         run_tasks(grid_points.score_point, tasks, settings.workers, settings.scheduler, keep)
     return [done[key] for key in keys]
 
