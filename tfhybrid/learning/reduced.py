@@ -7,6 +7,10 @@ What a window tells about the weights, once its state has been fitted, is the ma
 Y_pᵀ (I + Y_x Y_xᵀ)⁻¹ Y_p. That is the covariance of Y_pᵀ r, where r is what remains of made-up
 innovations Y_x ε + η after a linear analysis of the state. A few such probes per window estimate
 it without any matrix of the state's size, and their errors average out over the windows.
+
+Until there have been far more probes than weights, most directions look unknown only because no
+probe has pointed along them. Left so, each window would refit them to its own noise. What a new
+probe finds outside the earlier ones measures how much is missed, and sets a floor on the precision.
 """
 
 from __future__ import annotations
@@ -41,7 +45,7 @@ PRECISE_FREEDOM = 25
 
 class ReducedPrior(SelfTuningPrior):
     """The weights' precision, in units of their first prior's, is `precisions` along the rows of
-    `basis` and `rest` in every other direction.
+    `basis` and `rest` in every other direction. It is never used at less than `floor`.
     """
 
     stepwise = True
@@ -58,6 +62,7 @@ class ReducedPrior(SelfTuningPrior):
             "basis": np.eye(directions, len(weights)),
             "precisions": np.ones(directions),
             "rest": np.ones(()),
+            "floor": np.ones(()),
             "weight_noise": np.array(FIRST_WEIGHT_NOISE),
             "scores": np.zeros((PROBES, len(weights))),
             "elapsed": np.zeros(()),
@@ -173,7 +178,7 @@ class ReducedPrior(SelfTuningPrior):
         return repeat(PROBES, probe, (tf.zeros_like(errors["scores"]), zero, zero))
 
     def after_window(self, belief: Belief) -> Belief:
-        """Add the probes' information to the precision, keep its largest part, and add the noise."""
+        """Add the probes' information to the precision, keep its largest part, add the noise."""
         errors = belief.errors
         kept, size = errors["basis"].shape
         if not size:
@@ -191,6 +196,7 @@ class ReducedPrior(SelfTuningPrior):
         precisions = np.maximum(errors["rest"] + clear * squares[:kept], rest)
         added = min(errors["weight_noise"] * errors["elapsed"], 1.0)
         changed = {
+            "floor": _floor(errors, added),
             "basis": mixtures[:, :kept].T @ rows / lengths[:, None],
             "precisions": 1 / (1 / precisions + added),
             "rest": np.array(1 / (1 / rest + added)),
@@ -199,17 +205,31 @@ class ReducedPrior(SelfTuningPrior):
 
     def posterior(self, belief: Belief, cycle_time: float) -> Posterior:
         errors = belief.errors
-        spread = (errors["basis"], 1 / errors["precisions"], 1 / errors["rest"])
+        along, rest = (np.maximum(errors[part], errors["floor"]) for part in ("precisions", "rest"))
+        spread = (errors["basis"], 1 / along, 1 / rest)
         # This form does not tell the model's noise from the error that the analysis passes on.
         return Posterior(
             belief.weights, self.weight_std, *spread, np.zeros(self.channels), cycle_time
         )
 
 
+def _floor(errors: dict[str, Any], noise: float) -> np.ndarray:
+    """The precision that the windows so far have given to a direction that no probe has found."""
+    scores, found = errors["scores"], errors["basis"][errors["precisions"] > errors["rest"]]
+    if not scores.any():
+        return errors["floor"]
+    missed = scores - scores @ found.T @ found
+    per_window = np.sum(missed**2) / PROBES / max(scores.shape[1] - len(found), 1)
+    # With noise on the weights, a precision stops growing at √(per_window / noise).
+    windows = max(errors["age"] - 1, 1)
+    return np.array(1 + per_window * windows / np.hypot(1, windows * np.sqrt(per_window * noise)))
+
+
 def _power(errors: dict[str, Tensor], vector: Tensor, exponent: float) -> Tensor:
     """The weights' precision to some power, times a vector."""
     if vector.shape[0] == 0:
         return vector
-    rest = errors["rest"] ** exponent
-    along = (errors["precisions"] ** exponent - rest) * times(errors["basis"], vector)
+    rest = tf.maximum(errors["rest"], errors["floor"]) ** exponent
+    powers = tf.maximum(errors["precisions"], errors["floor"]) ** exponent
+    along = (powers - rest) * times(errors["basis"], vector)
     return rest * vector + transpose_times(errors["basis"], along)

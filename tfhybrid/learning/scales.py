@@ -17,7 +17,7 @@ RESPONSE_VALUES, NUDGE = 256, 1e-4
 
 
 class Scales(NamedTuple):
-    """Each variable's mean and standard deviation, and the time in which the state changes by that."""
+    """Each variable's mean and deviation, and the time in which the state changes by that."""
 
     mean: np.ndarray
     spread: np.ndarray
@@ -48,7 +48,7 @@ def change_time(times: np.ndarray, values: np.ndarray, noise: np.ndarray) -> flo
 def measure_scales(
     times: np.ndarray, values: np.ndarray, std: np.ndarray, channel: np.ndarray, channels: int
 ) -> Scales:
-    """Scales from `values` [time, m] with errors `std`, where value i observes variable `channel[i]`.
+    """Scales from `values` [time, m] with errors `std`. Value i observes variable `channel[i]`.
 
     What the data say nothing about is NaN.
     """
