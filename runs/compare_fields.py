@@ -1,7 +1,7 @@
 """Tendency against resolvent, and offline against online against adaptive, on two field models.
 
     python runs/compare_fields.py kuramoto-sivashinsky
-    python runs/compare_fields.py quasi-geostrophic --seeds 3 --windows 16
+    python runs/compare_fields.py quasi-geostrophic --seeds 3 --windows 12
 
 Prints the table of docs/fields.md. A seed draws the truth, the observations and the first weights.
 Forecasts are scored on another truth, which no method sees.
@@ -40,10 +40,10 @@ class Case(NamedTuple):
 # The deviations are about half the uncorrected model's error over one window, and were not tuned.
 CASES = {
     "kuramoto-sivashinsky": Case(
-        {}, 0.5, 0.5, 32, {"background_std": 0.2, "correlation_length": 1}
+        {}, 0.5, 0.5, 24, {"background_std": 0.2, "correlation_length": 1}
     ),
     "quasi-geostrophic": Case(
-        {"sites": 16, "length": 16}, 1.0, 0.25, 16, {"background_std": 0.3, "correlation_length": 2}
+        {"sites": 16, "length": 16}, 1.0, 0.24, 12, {"background_std": 0.3, "correlation_length": 2}
     ),
 }
 WINDOW, TEST_SEED, TEST_FORECASTS = 6, 99, 32
@@ -135,7 +135,7 @@ def mean_and_range(values: np.ndarray) -> str:
 @click.command(help=__doc__)
 @click.argument("name", type=click.Choice(list(CASES)))
 @click.option("--seeds", type=click.IntRange(1, TEST_SEED - 1), default=3, show_default=True)
-@click.option("--windows", type=click.IntRange(8), help="By default 32 and 16.")
+@click.option("--windows", type=click.IntRange(8), help="By default 24 and 12.")
 def main(name: str, seeds: int, windows: int | None) -> None:
     runs = [Twin(name, windows or CASES[name].windows, 1 + i).scores() for i in range(seeds)]
     click.echo("| Method | Correction | Relative forecast MSE | Analysis RMSE |\n|---|---|---|---|")

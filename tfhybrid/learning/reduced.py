@@ -135,7 +135,7 @@ class ReducedPrior(SelfTuningPrior):
         return tf.reshape(tf.reduce_mean(fields, 1, keepdims=True) + 0 * fields, [-1])
 
     def _probe(self, belief: Belief, whole: Cost, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The probes' scores [probes, weights], and their mean squared increments and errors [n]."""
+        """The probes' scores [probes, weights], and mean squared increments and errors [n]."""
         errors, size = belief.errors, belief.state.shape[0]
         weights, fitted = whole.unpack(control)[1], control[:size]
 

@@ -1,4 +1,4 @@
-"""Smooth fields: a default correlation length for their errors, and a first state without spikes."""
+"""Smooth fields: a default correlation length for errors, and a first state without spikes."""
 
 from __future__ import annotations
 

@@ -63,7 +63,7 @@ class FirstGuess:
         return state if given is None else np.where(np.isnan(given), state, given)
 
     def tendency_scale(self) -> np.ndarray:
-        """[variables], the size of the physics' terms, of which its error is likely to be a share."""
+        """[variables], the size of the physics' terms. Its error is likely a share of that."""
         problem, scales = self._problem, self.scales
         factor = cancellation(problem.physics, self.first_background(), problem.times[0], scales)
         return scales.spread / scales.time * factor
@@ -144,7 +144,8 @@ class FirstGuess:
         seen = np.isfinite(states) & (precision > 0)
         if not seen.any():
             raise InputError(
-                "--operator gives no finite values near the first state. Give a --background where it does."
+                "--operator gives no finite values near the first state. Give a --background "
+                "where it does."
             )
         errors = np.divide(1.0, np.sqrt(precision), out=np.ones_like(states), where=seen)
         return np.arange(states.shape[1]), np.where(seen, states, np.nan), errors
