@@ -65,11 +65,8 @@ class Stencil:
 
     def __call__(self, state: Tensor, coefficients: Tensor) -> Tensor:
         """The correction of states [..., n]."""
-        if self.linear:
-            *taps, constant = tf.unstack(coefficients)
-            pairs = zip(taps, self._neighbours(state), strict=True)
-            return tf.add_n([tap * values for tap, values in pairs]) + constant
-        return tf.custom_gradient(self._with_gradient)(state, coefficients)
+        form = self._linear_with_gradient if self.linear else self._with_gradient
+        return tf.custom_gradient(form)(state, coefficients)
 
     def jacobians(self, state: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of the correction of one state: [n, n] and [n, coefficients]."""
@@ -106,6 +103,21 @@ class Stencil:
         for values, row in zip(neighbours, tf.unstack(kernel), strict=True):
             total = total + tf.reshape(values, [-1, 1]) * row
         return fast_tanh(total)
+
+    def _linear_with_gradient(self, state: Tensor, coefficients: Tensor) -> Any:
+        *taps, constant = tf.unstack(coefficients)
+        neighbours = self._neighbours(state)
+
+        def weighted(rows: list[Tensor]) -> Tensor:
+            return tf.add_n([tap * row for tap, row in zip(taps, rows, strict=True)])
+
+        def gradient(cotangent: Tensor) -> tuple[Tensor, Tensor]:
+            cotangent = tf.ensure_shape(cotangent, state.shape)
+            patches = tf.reshape(tf.stack([*neighbours, tf.ones_like(state)]), [self.size, -1])
+            of_taps = _by_row(patches, tf.reshape(cotangent, [-1]))
+            return weighted(self._neighbours(cotangent)[::-1]), of_taps
+
+        return weighted(neighbours) + constant, gradient
 
     def _with_gradient(self, state: Tensor, coefficients: Tensor) -> Any:
         kernel, _, head, constant = self._split(coefficients)
