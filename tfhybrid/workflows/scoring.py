@@ -79,7 +79,7 @@ class Scorer:
         self._cycle = self.member.cycle()
 
     def can_withhold(self, window: int) -> bool:
-        """Whether `withheld_mse` is worth having. Correlated errors would leak into the analysis."""
+        """Whether `withheld_mse` can be trusted. Correlated errors would leak into it."""
         table = self._table(window)
         values = Withheld(self._cycle.observations, table.first).at(table.first)[0]
         enough = np.count_nonzero(~np.isnan(values)) >= FEWEST_WITHHELD
