@@ -16,6 +16,7 @@ from tfhybrid.assimilation.operators import Operator
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.tangent import jacobians, perturbations, push_forward, sensitivities
 from tfhybrid.dynamics.trajectory import Legs, integrate, integrate_with_adjoint, pull_back
+from tfhybrid.dynamics.vectorising import for_each
 from tfhybrid.hybrid.equations import Equations
 
 
@@ -100,10 +101,9 @@ class Cost:
                 1,
             )
         length = self.window.values.shape[0]
-        of_misfits = tf.vectorized_map(
+        of_misfits = for_each(
             lambda move: tf.reshape(push_forward(self.misfits, (states[:length],), (move,)), [-1]),
             tf.transpose(moves[:length], [1, 0, 2]),
-            warn=False,
         )
         return moves, of_misfits
 

@@ -17,6 +17,7 @@ from tfhybrid.dynamics.trajectory import (
     stage_time,
     step_time,
 )
+from tfhybrid.dynamics.vectorising import for_each
 
 # (field, state [n], time, directions [k, n]) -> the field's derivative in each direction [k, n]
 Derivative = Callable[[Field, Tensor, Tensor, Tensor], Tensor]
@@ -32,7 +33,7 @@ def jacobians(function: Callable[..., Tensor], inputs: Any) -> Any:
     """The Jacobian [outputs, size] of a vector function in each of its vector inputs."""
     output = function(*inputs)
     rows = tf.eye(output.shape[0], dtype=output.dtype)
-    return tf.vectorized_map(lambda row: pull_back(function, inputs, row), rows, warn=False)
+    return for_each(lambda row: pull_back(function, inputs, row), rows)
 
 
 def _run(

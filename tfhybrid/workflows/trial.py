@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from tfhybrid.backend import tf
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.tangent import jacobians
+from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
+from tfhybrid.hybrid.networks import NETWORKS
 from tfhybrid.workflows.member import Member
 from tfhybrid.workflows.problem import Problem
 from tfhybrid.workflows.stages import offline_pairs
@@ -53,3 +58,31 @@ def try_out(problem: Problem) -> None:
             equations.correction(state, coefficients, time)
 
     tf.function(evaluate, autograph=False).get_concrete_function()
+    built_in = physics.options is not None and settings.network in (None, "none", *NETWORKS)
+    if settings.method == "adaptive" and member.form == "full" and not built_in:
+        _require_true_jacobians(member, equations, state, time)
+
+
+def _require_true_jacobians(
+    member: Member, equations: Equations, state: Tensor, time: Tensor
+) -> None:
+    """TensorFlow batches them by a rule for each operation, and a rule may be wrong."""
+    generator = np.random.default_rng(0)
+    # An untrained network is zero, which would hide its faults.
+    weights = member.first_weights + 0.01 * generator.normal(size=len(member.first_weights))
+    probe = tf.constant(generator.normal(size=state.shape))
+
+    def slope(state: Tensor, weights: Tensor) -> Tensor:
+        return equations.flow().slope(state, equations.prepare(weights), time)
+
+    def both_ways() -> Any:
+        inputs = (state, tf.constant(weights))
+        batched = [tf.tensordot(probe, matrix, 1) for matrix in jacobians(slope, inputs)]
+        return batched, pull_back(slope, inputs, probe)
+
+    for batched, direct in zip(*tf.function(both_ways, autograph=False)(), strict=True):
+        if np.linalg.norm(batched - direct) > 1e-3 * np.linalg.norm(direct):
+            raise InputError(
+                "TensorFlow's batched derivatives of this model disagree with its gradient. Use "
+                "--form reduced, which does without them."
+            )

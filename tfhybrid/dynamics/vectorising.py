@@ -1,0 +1,33 @@
+"""`tf.vectorized_map`, with its rule for `tf.roll` put right.
+
+TensorFlow moves a rolled axis along by one even if it is negative. So `tf.roll(x, 1, -1)`, the
+usual way to write a ring, would roll the batch and silently give a wrong Jacobian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from tfhybrid.backend import Tensor, load, tf
+
+
+def for_each(function: Callable[[Tensor], Any], rows: Tensor) -> Any:
+    """`function` of each row, stacked."""
+    pfor = load("tensorflow.python.ops.parallel_for.pfor")
+    rules = pfor._pfor_converter_registry
+    general = rules["Roll"]
+
+    def roll(inputs: Any) -> Any:
+        shift, differs_by_row, _ = inputs.input(1)
+        if differs_by_row:
+            return general(inputs)
+        axis = inputs.unstacked_input(2)
+        moved = axis + tf.cast(axis >= 0, axis.dtype)
+        return pfor.wrap(tf.roll(inputs.stacked_input(0), shift, moved), True)
+
+    rules["Roll"] = roll
+    try:
+        return tf.vectorized_map(function, rows, warn=False)
+    finally:
+        rules["Roll"] = general
