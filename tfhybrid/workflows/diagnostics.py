@@ -206,12 +206,14 @@ def _noise_ratio(records: RecordFile, later: dict[str, np.ndarray]) -> Estimate:
 
 def window_lost(member: Member, outcome: Outcome, scores: dict[str, float]) -> int | None:
     """Where it began, if the later analyses fit the observations no better than their mean."""
+    if "residual_rms" not in scores:
+        return None
     guess = member.guess
     climate = (
         np.repeat(guess.scales.spread, len(guess.error) // len(guess.scales.spread)) / guess.error
     )
     limit = max(3.0, 0.9 * np.sqrt(np.mean(climate**2) + 1))
-    if not scores.get("residual_rms", 0.0) > limit:
+    if not scores["residual_rms"] > limit:
         return None
     residuals, half = outcome.records.read("residual_rms"), outcome.records.rows // 2
     first_bad = half + int(np.argmax(residuals[half:] > limit))
