@@ -62,8 +62,9 @@ def main(windows: tuple[int, ...]) -> None:
                 continue
             daily, _, daily_seconds = watch(["resume", out, "--observations", newer], out)
             disk = sum(path.stat().st_size for path in out.rglob("*") if path.is_file())
+            early = cycling[len(cycling) // 10]
             print(
-                f"{count:7}  {first.stat().st_size / MB:5.0f}  {cycling[len(cycling) // 10]:13.0f}  "
+                f"{count:7}  {first.stat().st_size / MB:5.0f}  {early:13.0f}  "
                 f"{cycling[-1]:13.0f}  {peak:4.0f}  {daily:14.0f}  {disk / MB:11.0f}  "
                 f"{seconds:.0f}, resume {daily_seconds:.0f}",
                 flush=True,

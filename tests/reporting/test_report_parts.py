@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tfhybrid.reporting import fields, findings, sampling
+from tfhybrid.reporting import fields, findings, panels, sampling
 from tfhybrid.reporting.run import Run, read_run
 from tfhybrid.reporting.style import as_png, legend, new_figure, safe_text
 
@@ -89,3 +89,16 @@ def test_poor_coverage_and_a_worse_forecast_are_doubts():
     first, second = findings.doubts(run_with(scores={"coverage_analysis": 0.4, "relative_tmse": 3}))
     assert "40%" in first
     assert "3 times" in second
+
+
+@pytest.mark.parametrize(("method", "shown"), [("offline", "epochs"), ("adaptive", "form")])
+def test_settings_of_other_methods_are_left_out(method, shown):
+    run = Run("run", {"method": method, "epochs": 8, "form": "auto", "preliminary_windows": 0}, {})
+    assert [row[0] for row in findings.setting_tables([run])[1].rows] == ["method", shown]
+
+
+def test_losses_stand_at_their_own_epochs():
+    run = run_with()
+    run.diagnostics["training_loss"] = ("epoch", [9.0, 4.0, 1.0])
+    curve = panels.progress(run)["training_loss"]
+    assert dict(zip(curve.x, curve.y, strict=True)) == {1: 4, 2: 1}

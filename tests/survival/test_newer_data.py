@@ -28,6 +28,7 @@ def test_each_method_takes_newer_data(method, copy_of, unbroken, tmp_path):
     newer = common.write(observations()[390:], tmp_path / "newer.csv")
     with counted_windows() as counts:
         assert common.cli("resume", folder, "--observations", newer).exit_code == 0
+    assert "and newer data: 422 times" in common.summary(folder)["data"]
     # The unfinished window and five new ones. A second round depends on all the data.
     assert sum(counts) == 6 + 106 * (method == "offline")
     assert_same(folder, expected)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tfhybrid.reporting.run import Run
+from tfhybrid.settings import OPTIONS
 
 # Beyond these limits the page raises a doubt.
 MOST_RELATIVE_TMSE = 1.05
@@ -145,7 +146,8 @@ def score_table(runs: Sequence[Run]) -> Table:
     ]
     rows.append(["Windows", *(number(run.summary.get("windows")) for run in runs)])
     seconds = [(run.summary.get("timings") or {}).get("total_seconds") for run in runs]
-    rows.append(["Run time", *(MISSING if time is None else f"{time:,.1f} s" for time in seconds)])
+    times = [MISSING if time is None else f"{time:,.1f} s" for time in seconds]
+    rows.append(["Time of the last command", *times])
     return Table("Scores", _head(runs), rows)
 
 
@@ -180,7 +182,7 @@ def setting_tables(runs: Sequence[Run]) -> list[Table]:
     """The settings, derived values and versions. Of several runs, those that differ come first."""
     parts = {"derived": "Derived from the data", "versions": "Versions"}
     hidden = (*parts, "format_version")
-    groups = {"Options": [{k: v for k, v in r.settings.items() if k not in hidden} for r in runs]}
+    groups = {"Options": [{k: v for k, v in _used(r).items() if k not in hidden} for r in runs]}
     groups |= {title: [run.settings.get(key, {}) for run in runs] for key, title in parts.items()}
     differing, tables = Table("What differs", _head(runs), []), []
     for title, columns in groups.items():
@@ -194,6 +196,15 @@ def setting_tables(runs: Sequence[Run]) -> list[Table]:
             elif cells[0] != MISSING:
                 tables[-1].rows.append([name, cells[0]])
     return [differing, *tables]
+
+
+def _used(run: Run) -> dict[str, Any]:
+    """The run's settings, without those whose help says that they are for another method."""
+    others = tuple(
+        f"{m.title()}:" for m in OPTIONS["method"].choices if m != run.settings.get("method")
+    )
+    unused = {name for name, option in OPTIONS.items() if option.help.startswith(others)}
+    return {name: value for name, value in run.settings.items() if name not in unused}
 
 
 def _head(runs: Sequence[Run]) -> list[str]:

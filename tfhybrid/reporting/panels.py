@@ -67,8 +67,9 @@ def progress(run: Run) -> dict[str, Curve]:
         curves["truth"] = Curve(data["learned"].values, data["relative_tmse"].values, *names)
     for name in ("validation_loss", "training_loss"):
         if run.has(name):
-            epochs = np.arange(1, data[name].size + 1)
-            curves[name] = Curve(epochs, data[name].values, "epoch", "loss")
+            # Epoch 0, the untrained model, has no place on a logarithmic axis.
+            epochs = np.arange(data[name].size)[min(1, data[name].size - 1) :]
+            curves[name] = Curve(epochs, data[name].values[epochs], "epoch", "loss")
     if "innovation_rms" in run.history.values:
         names = ("windows so far", "innovation RMS / stated error")
         curves["innovations"] = Curve(

@@ -116,7 +116,7 @@ class RunFolder:
             return
         remedy = "Give the --out folder of `learn` or `assimilate`."
         if command := self._study():
-            remedy += f" To finish this one, give the same `tfhybrid {command}` command again."
+            remedy += f" If it was stopped, give the same `tfhybrid {command}` command again."
         elif (self.path / ".lock").exists() and not self._results():
             remedy = "It was stopped before it had started. Give the first command again."
         raise InputError(f"There is no run in {self.path}: it has no run.toml. {remedy}")

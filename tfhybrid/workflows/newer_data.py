@@ -16,6 +16,8 @@ from tfhybrid.settings import Settings
 from tfhybrid.storage.series_file import JoinedRows, flat_rows, row_blocks
 from tfhybrid.workflows.newer_sites import on_same_sites
 
+_EXTENDED = " and newer data"
+
 
 def read_newer(
     read: Callable[[Settings], Series], settings: Settings
@@ -55,6 +57,7 @@ def append_newer(old: Series, new: Series, dt: float, interval: float | None = N
     new = new.select(later)
     return dataclasses.replace(
         layout,
+        source=old.source.removesuffix(_EXTENDED) + _EXTENDED,
         times=np.r_[old.times, new.times],
         labels=np.concatenate([old.labels, new.labels]),
         values=_joined(old.values, new.values),
