@@ -34,10 +34,12 @@ def blame_user_code(name: str) -> Iterator[None]:
         ) from error
 
 
+_PRECISION = "\nStates are float64: make constants with tf.constant(..., x.dtype)."
 _ADVICE = {
     "numpy array": "\nWrite the model in TensorFlow operations (tf.sin, tf.stack), not NumPy's.",
     "Python `bool`": "\nUse tf.where in place of `if` on the state or on an estimated parameter.",
-    "float32": "\nStates are float64: make constants with tf.constant(..., x.dtype).",
+    "float32": _PRECISION,
+    "double tensor": _PRECISION,
 }
 
 

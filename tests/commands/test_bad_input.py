@@ -43,9 +43,16 @@ LATER = {
     f"learn ring.csv {RING} --method online --network none": "nothing to learn",
     f"learn ring.csv {RING} --method offline --window 12": "cannot be split",
     "learn ring.csv --model faulty.py:rate --dt 0.05 --obs-std 1 --out run": "line 2",
+    "learn ring.csv --model faulty.py:single --dt 0.05 --obs-std 1 --out run": "x.dtype",
     "learn ring.csv --model faulty.py:absent --dt 0.05 --obs-std 1 --out run": "rate",
     "forecast ring.csv --model ring.csv --steps 2 --out run": "ring.csv",
 }
+FAULTY = """def rate(x):
+    return x * undefined
+def single(x):
+    import tensorflow as tf
+    return tf.constant(0.5) * x
+"""
 
 
 @pytest.fixture
@@ -58,7 +65,7 @@ def folder(tmp_path, monkeypatch):
     np.savetxt(tmp_path / "negative.csv", [1, 1, 1, -1, 1, 1, 1, 1])
     np.savetxt(tmp_path / "indefinite.csv", 2 - np.eye(8), delimiter=",")
     np.savetxt(tmp_path / "short.csv", [1, 2, 3])
-    (tmp_path / "faulty.py").write_text("def rate(x):\n    return x * undefined\n")
+    (tmp_path / "faulty.py").write_text(FAULTY)
     (tmp_path / "taken").mkdir()
     (tmp_path / "taken" / "summary.json").write_text("{}")
     monkeypatch.chdir(tmp_path)

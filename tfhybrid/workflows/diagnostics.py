@@ -167,14 +167,16 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
         notes.append(
             f"The state was lost and recovered {len(recovered)} time(s), in window {listed}."
         )
-    if unconverged.mean() > 0.05:
+    # The first windows start from a wide prior, and later ones make up for them.
+    if unconverged[min(4, records.rows // 2) :].mean() > 0.05:
         notes.append(
             f"The minimiser did not converge in {unconverged.sum()} of {records.rows} windows. Try "
             "a higher --max-iterations, or --quasi-static."
         )
     if counts["rejected"]:
         notes.append(f"{counts['rejected']} values were set aside as outliers.")
-    if not 1 / DOUBTFUL_FACTOR < factor < DOUBTFUL_FACTOR and abs(ratio.mean - 1) > 3 * ratio.error:
+    doubtful = factor < 1 / DOUBTFUL_FACTOR or factor > DOUBTFUL_FACTOR
+    if doubtful and abs(ratio.mean - 1) > 3 * ratio.error:
         stated = member.settings.obs_std
         advice = f" Try --obs-std {factor * stated:.2g}." if isinstance(stated, float) else ""
         other = (
