@@ -6,6 +6,7 @@ import zlib
 
 import numpy as np
 import pytest
+import scipy.stats
 from click.testing import CliRunner
 from PIL import Image
 
@@ -13,6 +14,7 @@ from tfhybrid import HybridWarning, InputError, reproduce
 from tfhybrid.cli import main
 from tfhybrid.experiments.paper import trials
 from tfhybrid.experiments.paper.claims import CLAIMS
+from tfhybrid.experiments.paper.scales import SCALES
 
 
 class Computer:
@@ -46,7 +48,7 @@ def table(path):
 
 
 def test_every_figure_is_drawn_and_every_claim_judged(computer, tmp_path):
-    result = CliRunner().invoke(main, ["reproduce", "--out", str(tmp_path)])
+    result = CliRunner().invoke(main, ["reproduce", "--scale", "standard", "--out", str(tmp_path)])
     assert result.exit_code == 0, result.output
     assert "CPU-minutes" in result.stderr
     assert "N = 2 beats N = 1" in result.stdout
@@ -56,7 +58,9 @@ def test_every_figure_is_drawn_and_every_claim_judged(computer, tmp_path):
         assert len(Image.open(picture).getcolors()) > 10
         assert table(picture.with_suffix(".csv"))
     row = table(tmp_path / "3-training-size.csv")[0]
-    assert (row["mean"], row["standard_error"], row["runs"]) == ("0.25", "0.05", "2")
+    scores = 0.2 + 0.1 * np.arange(SCALES["standard"].repetitions)
+    found = [float(row[name]) for name in ("mean", "standard_error", "runs")]
+    assert found == pytest.approx([scores.mean(), scipy.stats.sem(scores), len(scores)], 1e-5)
 
 
 def test_an_interrupted_run_goes_on_and_redoes_nothing(computer, tmp_path):
@@ -112,3 +116,12 @@ def test_other_folders_and_names_are_refused(computer, tmp_path):
     marker.write_text(json.dumps(json.loads(marker.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         reproduce(1, out=out)
+
+
+def test_the_true_models_b_is_tuned_once_for_all_repetitions(computer, tmp_path):
+    reproduce(1, scale="standard", out=tmp_path)
+    calls = [g for kind, g in computer.calls if g["model"] == "true" and g["window"] == 6]
+    first, *others = ((given["tunes"], given["first_std"]) for given in calls)
+    assert first[0]
+    assert first[1] != 0.5
+    assert set(others) == {(False, 0.5)}

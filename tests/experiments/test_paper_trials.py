@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tfhybrid.experiments.paper.plan import ONLINE_RUNS
 from tfhybrid.experiments.paper.trials import perform
 
 SIZES = {"repetition": 0, "spin_up": 30, "times": 360, "most_times": 360, "quasi_static": False}
@@ -10,7 +11,7 @@ SIZES = {"repetition": 0, "spin_up": 30, "times": 360, "most_times": 360, "quasi
 
 @pytest.fixture(scope="module")
 def wilks():
-    sizes = {"pairs": 200, "spacing": 20, "test_pairs": 128}
+    sizes = {"pairs": 200, "spacing": 20, "test_pairs": 1024}
     return perform("wilks", {"repetition": 0, "step": 0.005, **sizes})
 
 
@@ -39,3 +40,28 @@ def test_padding_the_windows_changes_no_analysis(wilks):
 
 def test_a_model_whose_training_failed_counts_as_diverged(wilks):
     assert tuned(np.nan * wilks["weights"], tunes=True)["srmse"] == np.inf
+
+
+def test_wilks_forecasts_beat_the_physics_at_every_lead(wilks):
+    sizes = {"repetition": 0, "forecasts": 32, "test_pairs": 128}
+    physics = perform("skill", sizes | {"model": "physics"})
+    corrected = perform("skill", sizes | {"model": "wilks", "weights": wilks["weights"]})
+    assert physics["skill"][0] == 0
+    assert physics["skill"][1] == pytest.approx(np.sqrt(0.280) / 3.535, rel=0.1)
+    assert (corrected["skill"][1:] < physics["skill"][1:]).all()
+
+
+def test_one_true_pair_is_enough_to_train_on():
+    given = {"repetition": 0, "model": "tc-cnn-b", "source": "truth", "pairs": 1, "lag": 1}
+    sizes = {"epochs": 128, "learning_rate": 8e-3, "most_pairs": 1, "test_pairs": 128}
+    assert 0.03 < perform("offline", given | sizes | {"longest": 6})["tmse"] < 0.15
+
+
+def test_online_learning_is_scored_from_its_first_window():
+    given = {"repetition": 0, "settings": ONLINE_RUNS["cnn-b"], "lead_in": 8, "preliminary": 8}
+    sizes = {"marks": [1, 2048], "most_windows": 2048, "test_pairs": 128, "longest": 10}
+    found = perform("online", given | sizes)
+    assert len(found["errors"]) == 2048
+    assert found["errors"][1024:].mean() == pytest.approx(0.228, rel=0.05)
+    assert found["tmse"][0] > 0.5
+    assert found["tmse"][1] == pytest.approx(0.043, abs=0.02)

@@ -9,13 +9,17 @@ from tfhybrid.experiments.paper.plan import Task
 
 # All in seconds.
 COMPILING = 7.0
-PER_EPOCH = 0.004
-PER_BATCH = {"rc-cnn-a": 0.010, "rc-linear": 0.002, "tc-cnn-b": 0.005, "tc-cnn-c": 0.008}
+PER_EPOCH = 0.01
+PER_PAIR = {"rc-cnn-a": 2.5e-4, "rc-linear": 5e-5, "tc-cnn-b": 1e-4, "tc-cnn-c": 2.1e-4}
 PER_TRUE_STEP = 1e-5
-PER_TIME = {"true": 0.05, "rc-cnn-a": 0.003}  # Of 4D-Var, at L = 6.
-USUAL_PER_TIME = 2e-4
-PER_WINDOW = {"online": 0.002, "adaptive": 0.008}
-VALUES_OF_B = 3.5
+PER_FORECAST = 1e-3
+# An observation time of 4D-Var at L = 6. The true model's grows until the iterations run out.
+PER_TIME = {"true": 0.07, "rc-cnn-a": 2e-3, "tc-cnn-c": 2e-4}
+USUAL_PER_TIME, MOST_PER_TIME = 7e-5, 0.13
+VALUES_OF_B = 3.3
+# A window of online learning, by network, and of adaptive learning.
+PER_WINDOW = {"cnn-b": 7e-4, "cnn-c": 1.8e-3, "mlp": 8.5e-3}
+PER_ADAPTIVE_WINDOW = 0.012
 
 
 def seconds(task: Task) -> float:
@@ -24,14 +28,19 @@ def seconds(task: Task) -> float:
     if task.kind == "wilks":
         return PER_TRUE_STEP * given["pairs"] * given["spacing"]
     if task.kind == "offline":
-        batches = math.ceil(given["pairs"] / 32) * given["lag"]
-        return given["epochs"] * (PER_EPOCH + batches * PER_BATCH[given["model"]])
+        per_pair = given["lag"] * PER_PAIR[given["model"]]
+        return given["epochs"] * (PER_EPOCH + given["pairs"] * per_pair)
     if task.kind == "tuned":
-        rate = PER_TIME.get(given["model"], USUAL_PER_TIME) * given["window"] / 6
+        length = given["window"] / 6
+        growth = length**4 if given["model"] == "true" else 0.4 + 0.6 * length
+        rate = min(PER_TIME.get(given["model"], USUAL_PER_TIME) * growth, MOST_PER_TIME)
         return rate * (given["spin_up"] + given["times"]) * (VALUES_OF_B if given["tunes"] else 1)
     if task.kind == "online":
-        return PER_WINDOW[given["settings"]["method"]] * (given["preliminary"] + given["marks"][-1])
-    return 1e-3 * given["forecasts"]
+        settings = given["settings"]
+        adaptive = settings["method"] == "adaptive"
+        rate = PER_ADAPTIVE_WINDOW if adaptive else PER_WINDOW[settings["network"]]
+        return rate * (given["preliminary"] + given["marks"][-1]) * settings.get("window", 6) / 6
+    return PER_FORECAST * given["forecasts"]
 
 
 def _program(task: Task) -> Hashable:

@@ -64,7 +64,7 @@ VARIANTS = tuple(ONLINE_RUNS)[4:]
 
 
 class Task(NamedTuple):
-    """A function of `trials`, its arguments, and the task whose weights it takes."""
+    """A function of `trials`, its arguments, and the task whose weights or b it takes."""
 
     key: str
     kind: str
@@ -133,7 +133,7 @@ class Plan:
     def tuned(self, model: Model, window: int = 6, quasi_static: bool = False) -> list[Task]:
         """The sRMSE."""
         scale, imperfect = self.scale, model == PHYSICS or model.name == "rc-cnn-a"
-        return self._tasks(
+        first, *others = self._tasks(
             "tuned",
             f"{self._key(model)}-l{window}{'-quasi-static' * quasi_static}",
             model,
@@ -147,6 +147,12 @@ class Plan:
             quasi_static=quasi_static,
             longest=self._longest,
         )
+        if model == TRUE and scale.tunes_true_model:
+            others = [
+                task._replace(arguments=task.arguments | {"tunes": False}, needs=first)
+                for task in others
+            ]
+        return [first, *others]
 
     def marks(self, run: str) -> list[int]:
         """The windows after which an online run's tMSE is taken."""
@@ -208,13 +214,12 @@ class Plan:
         ]
 
     def phases(self, names: Iterable[str]) -> tuple[list[Task], list[Task]]:
-        """The training that some experiments need, and then the tasks that use it."""
+        """The training and tuning that some experiments need, and then the other tasks."""
         wanted = [task for name in names for tasks in self.experiment(name) for task in tasks]
         tasks = {t.key: t for task in wanted for t in (task.needs, task) if t is not None}.values()
-        return (
-            [task for task in tasks if task.kind in ("wilks", "offline")],
-            [task for task in tasks if task.kind not in ("wilks", "offline")],
-        )
+        early = {task.needs.key for task in tasks if task.needs is not None}
+        early |= {task.key for task in tasks if task.kind in ("wilks", "offline")}
+        return [t for t in tasks if t.key in early], [t for t in tasks if t.key not in early]
 
 
 EXPERIMENTS = (

@@ -82,11 +82,7 @@ def _run(label: str, tasks: list[Task], store: Store, settings: Settings, shown:
 
     # A repetition's tasks share their truths, which a process keeps for a while.
     tasks = sorted(tasks, key=lambda task: task.arguments["repetition"])
-    calls, done = [], []
-    for task in tasks:
-        trained = None if task.needs is None else store.load(task.needs)
-        weights = {} if trained is None else {"weights": trained["weights"]}
-        calls.append((task.kind, task.arguments | weights))
+    calls, done = [(task.kind, task.arguments | _inherited(task, store)) for task in tasks], []
     with shown.bar(label, len(tasks)) as advance:
 
         def keep(index: int, result: dict[str, Any]) -> None:
@@ -95,6 +91,14 @@ def _run(label: str, tasks: list[Task], store: Store, settings: Settings, shown:
             advance(len(done))
 
         run_tasks(perform, calls, settings.workers, settings.scheduler, keep)
+
+
+def _inherited(task: Task, store: Store) -> dict[str, Any]:
+    """The arguments that come from the task that this one needs."""
+    earlier = None if task.needs is None else store.load(task.needs)
+    if earlier is None:
+        return {}
+    return {"first_std": float(earlier["b"])} if "b" in earlier else {"weights": earlier["weights"]}
 
 
 def _warn_of_divergence(tasks: list[Task], store: Store) -> None:

@@ -19,7 +19,8 @@ class Scale:
         windows: The window lengths of 4D-Var. They include 6 and 10.
         spin_up, times: The observation times before an sRMSE is taken, and those it is taken on.
         costly_windows, costly_times: The same for the true model and RC-CNN-a.
-        tunes_true_model: Whether its b is tuned too. Its 4D-Var costs 300 times the others'.
+        tunes_true_model: Whether its b is tuned. Its 4D-Var costs some 500 times the others', so
+            the first repetition tunes for all.
         preliminary: The windows before online learning starts.
         online_windows, adaptive_windows: The windows of learning, a power of two.
     """
