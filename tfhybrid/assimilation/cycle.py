@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import threadpoolctl
 
 from tfhybrid.assimilation.analysis import Analyser, Limits, Status
 from tfhybrid.assimilation.observations import Observations, Window
@@ -25,6 +26,7 @@ MOST_WINDOWS_PER_CALL = 512
 VALUES_PER_CALL = 500_000
 SECONDS_PER_CALL = 1.0
 MOST_STORED_VALUES = 500_000_000  # The adjoint's record of one window: 4 GB.
+_thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 class Chunk(NamedTuple):
@@ -78,9 +80,7 @@ class Cycle:
             if trouble:
                 belief = self._recover(before, belief, records, start - 1)
             chunk = Chunk(records, start, belief)
-            chunk = chunk._replace(
-                belief=before if chunk.diverged else self.prior.after_window(belief)
-            )
+            chunk = chunk._replace(belief=before if chunk.diverged else self._after_window(belief))
             pace = (time.perf_counter() - began) / len(records["status"])
             belief, count = chunk.belief, max(1, min(32 * count, int(SECONDS_PER_CALL / pace)))
             yield chunk
@@ -90,6 +90,13 @@ class Cycle:
     def shortened(self, table: Timetable) -> Cycle:
         """The cycle over windows no longer than its own, padded so that it shares this program."""
         return replace(self, table=table, least_capacity=self._capacity())
+
+    def _after_window(self, belief: Belief) -> Belief:
+        if not self.prior.stepwise:
+            return belief
+        # After each small product, BLAS's idle threads would spin while the next window runs.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return self.prior.after_window(belief)
 
     def _recover(self, before: Belief, after: Belief, records: Record, number: int) -> Belief:
         """Try the last window again from wider priors, and keep that record if far better."""
