@@ -25,7 +25,7 @@ XLA_OPTIONS = {
     ),
     "--xla_cpu_prefer_vector_width": "512",
 }
-VERSIONS_WITH_XLA_OPTIONS = ("2.21", "2.22")
+VERSIONS_WITH_XLA_OPTIONS = ("2.22",)
 
 
 def tensorflow_version() -> str:
