@@ -43,7 +43,7 @@ CASES = {
         {}, 0.5, 0.5, 24, {"background_std": 0.2, "correlation_length": 1}
     ),
     "quasi-geostrophic": Case(
-        {"sites": 16, "length": 16}, 1.0, 0.24, 12, {"background_std": 0.3, "correlation_length": 2}
+        {"sites": 16, "length": 16}, 1.0, 0.24, 8, {"background_std": 0.3, "correlation_length": 2}
     ),
 }
 WINDOW, TEST_SEED, TEST_FORECASTS = 6, 99, 32
@@ -135,7 +135,7 @@ def mean_and_range(values: np.ndarray) -> str:
 @click.command(help=__doc__)
 @click.argument("name", type=click.Choice(list(CASES)))
 @click.option("--seeds", type=click.IntRange(1, TEST_SEED - 1), default=3, show_default=True)
-@click.option("--windows", type=click.IntRange(8), help="By default 24 and 12.")
+@click.option("--windows", type=click.IntRange(8), help="By default 24 and 8.")
 def main(name: str, seeds: int, windows: int | None) -> None:
     runs = [Twin(name, windows or CASES[name].windows, 1 + i).scores() for i in range(seeds)]
     click.echo("| Method | Correction | Relative forecast MSE | Analysis RMSE |\n|---|---|---|---|")

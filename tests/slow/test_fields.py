@@ -1,0 +1,99 @@
+"""The figures in docs/fields.md. `pytest -m slow -s tests/slow/test_fields.py` prints them."""
+
+import functools
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.interpolate
+import twin
+
+import tfhybrid
+from tfhybrid.learning.pairs import make_pairs
+
+pytestmark = pytest.mark.slow
+STIFF, FLOW = "kuramoto-sivashinsky", "quasi-geostrophic"
+FLOW_ERROR = {"thermal_damping": 0, "shear": 0.8, "bottom_drag": 0.4}
+
+
+@functools.cache
+def stiff_pairs(sites):
+    truth = twin.simulate(STIFF, times=129, interval=3, seed=10_000, set={"sites": sites})["truth"]
+    return make_pairs(truth["time"].values, truth.values, 0.25)[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "pattern", "sites"),
+    [
+        ("anti_diffusion", 0.75, "random", 128),
+        ("anti_diffusion", 0.75, "alternate", 128),
+        ("advection", 0.7, "alternate", 128),
+        ("hyper_diffusion", 1.5, "random", 128),
+        ("anti_diffusion", 0, "random", 128),
+        ("hyper_diffusion", 1.5, "alternate", 64),
+        ("advection", 0.7, "random", 256),
+    ],
+)
+def test_the_defaults_correct_any_term_of_the_stiff_model(name, value, pattern, sites):
+    share = 0.5 if pattern == "random" else 1
+    sampling = {"times": 144, "interval": 0.5, "observed_share": share, "seed": 7}
+    data = twin.simulate(STIFF, 0.1, set={"sites": sites}, **sampling)
+    if pattern == "alternate":
+        data["observations"].values[:, 1::2] = np.nan
+    run = twin.run(data, model=STIFF, obs_std=0.1, set={name: value}, minimiser="lean-lbfgs")
+    error = run.relative_tmse(pairs=stiff_pairs(sites))
+    slow = np.count_nonzero(run.records["status"])
+    print(f"\n{name}={value}, {pattern}, {sites}: {error:.4f}, {run.rmse():.4f}, {slow} at limit")
+    assert error <= 0.2
+
+
+def test_scattered_points_teach_a_flux_form_correction(tmp_path):
+    layout, generator = {"sites": 16, "length": 16}, np.random.default_rng(0)
+    data = twin.simulate(FLOW, 0.2, times=48, interval=1, seed=7, set=layout)
+    wrapped = np.pad(data["truth"].values, [(0, 0), (0, 0), (0, 1), (0, 1)], "wrap")
+    tables = []
+    for layer, variable in enumerate(("upper", "lower")):
+        y, x = generator.uniform(0, 16, (2, 64))
+        for now, field in zip(data["time"].values, wrapped[:, layer], strict=True):
+            values = scipy.interpolate.interpn((np.arange(17),) * 2, field, (y, x))
+            values += 0.2 * generator.normal(size=64)
+            columns = {"time": now, "variable": variable, "y": y, "x": x, "value": values}
+            tables.append(pd.DataFrame(columns))
+    pd.concat(tables).to_csv(tmp_path / "points.csv", index=False)
+    run = tfhybrid.learn(
+        tmp_path / "points.csv",
+        model=FLOW,
+        set=layout | FLOW_ERROR,
+        obs_std=0.2,
+        conserve=True,
+        minimiser="lean-lbfgs",
+        truth=data["truth"],
+        out=tmp_path / "run",
+    )
+    print(f"\n{run.summary['scores']}")
+    assert run.summary["scores"]["relative_tmse"] <= 0.5
+    means = run.model().correction(data["truth"].values[:4]).mean((2, 3))
+    np.testing.assert_allclose(means, 0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("network", "sites", "windows", "seeds"),
+    [("cnn-c", 36, 1024, 1), ("cnn-a", 36, 256, 1), ("cnn-c", 3600, 16, 1)],
+)
+def test_the_reduced_form_on_the_papers_set_up(network, sites, windows, seeds):
+    truth = twin.simulate(
+        times=1 + 36 * 512 // sites, interval=0.3, seed=10_000, set={"sites": sites}
+    )
+    pairs = make_pairs(truth["time"].values, truth["truth"].values, 0.05)[0]
+    for seed in range(100, 100 + seeds):
+        data = twin.simulate(times=6 * windows, seed=seed, set={"sites": sites})
+        began = time.process_time()
+        run = twin.run(data, network=network, form="reduced", minimiser="lean-lbfgs", seed=seed)
+        spent = time.process_time() - began
+        errors = np.array([run.relative_tmse(windows // part, pairs) for part in (8, 2, 1)])
+        scores = np.round([*errors, run.rmse(), run.coverage("analysis")], 4)
+        print(f"\n{network}, {sites}: tMSE thrice, sRMSE, coverage {scores}; {spent:.0f} s")
+        # Wilks' polynomial, fitted to the truth, reaches 0.056 and 0.229; no correction 1 and 0.31.
+        assert errors[-1] <= 0.056
+        assert run.rmse() <= 0.25
