@@ -86,6 +86,15 @@ def _ends_alike(run: str) -> Test:
     ]
 
 
+def _online_beats_true_model(r: Results) -> Checks:
+    """The true model may have analysed only a short stretch, which can be harder than the whole.
+
+    So its score is carried over to the whole by TC-CNN-c, which has analysed both.
+    """
+    true = r.srmse(TRUTH_C) * ratio(*r.srmse_pair(TRUE, TRUTH_C))
+    return [_lower("sRMSE online / true", r.online_srmse("cnn-c")[:, -1], true)]
+
+
 def _faster_from_offline(r: Results) -> Checks:
     at = r.plan.marks("cnn-b").index(512)
     early = (r.online_tmse(run)[:, : at + 1].mean(1) for run in ("from-offline", "cnn-b"))
@@ -212,7 +221,7 @@ CLAIMS: list[tuple[str, Test, bool]] = [
     ),
     (
         "Online TC-CNN-c ends with better analyses than the true model",
-        lambda r: [_lower("sRMSE online / true", r.online_srmse("cnn-c")[:, -1], r.srmse(TRUE))],
+        _online_beats_true_model,
         True,
     ),
     ("The preliminary cycles are not needed", _ends_alike("no-preliminary"), True),

@@ -58,14 +58,20 @@ def _skill(r: Results, models: list[Model], title: str = "Forecast skill") -> Pa
     return Panel(title, "Lead (the paper's Lyapunov times)", "RMSE / variability", curves)
 
 
+def _caveat(r: Results, model: Model) -> str:
+    """How a model's sRMSE was taken, if not like the others'."""
+    scale, given = r.plan.scale, r.plan.tuned(model)[0].arguments
+    short = f", first {given['times']} of {scale.times} times" * (given["times"] < scale.times)
+    return short + ", b not tuned" * (not given["tunes"])
+
+
 def _srmse(r: Results, models: list[Model], title: str = "4D-Var") -> Panel:
     curves = []
     for model in models:
         windows = r.plan.windows(model)
         curve = _curve(model, windows, np.stack([r.srmse(model, L) for L in windows], 1))
         b = np.array([np.median(r.of(r.plan.tuned(model, L), "b")) for L in windows])
-        untuned = model == TRUE and not r.plan.scale.tunes_true_model
-        curves.append(curve._replace(b=b, label=curve.label + ", b not tuned" * untuned))
+        curves.append(curve._replace(b=b, label=curve.label + _caveat(r, model)))
     return Panel(title, "Window length L", "sRMSE", curves)
 
 
@@ -84,8 +90,9 @@ def _online(r: Results, runs: dict[str, str], levels: list[Model]) -> list[Panel
 
     def level(model: Model, samples: np.ndarray) -> Curve:
         curve = _curve(model, None, samples)
-        offline = {"label": f"Offline {curve.label}", "colour": _GREEN} if model.source else {}
-        return curve._replace(**offline)  # type: ignore[arg-type]
+        if model.source:
+            return curve._replace(label=f"Offline {curve.label}", colour=_GREEN)
+        return curve._replace(label=curve.label + _caveat(r, model))
 
     srmse, tmse = (
         [Curve(_RUNS[run], r.plan.marks(run), score(run), colour) for run, colour in runs.items()]
