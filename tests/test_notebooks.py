@@ -51,7 +51,7 @@ def test_only_public_names_are_used(path):
     }
     assert used
     assert used <= set(tfhybrid.__all__)
-    assert not re.search(r"from tfhybrid|import tfhybrid\.", source)
+    assert not re.search(r"^\s*(from tfhybrid|import tfhybrid\.)", source, re.MULTILINE)
 
 
 def test_links_lead_somewhere(path):
