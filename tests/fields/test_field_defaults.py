@@ -29,10 +29,8 @@ def test_stiff_terms_widen_the_network_and_the_papers_model_does_not():
 
 
 def test_a_tendency_that_is_not_finite_changes_no_scale():
-    assert (
-        factor(tfhybrid.Physics(lambda x: x**0.5, dt=0.1, shape=(20,), periodic=(True,)), 1.0, 1e3)
-        == 1
-    )
+    physics = tfhybrid.Physics(lambda x: x**0.5, dt=0.1, shape=(20,), periodic=(True,))
+    assert factor(physics, 1.0, 1e3) == 1
 
 
 def blurred_noise(width):

@@ -78,22 +78,18 @@ def test_scattered_points_teach_a_flux_form_correction(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("network", "sites", "windows", "seeds"),
-    [("cnn-c", 36, 1024, 1), ("cnn-a", 36, 256, 1), ("cnn-c", 3600, 16, 1)],
+    ("network", "sites", "windows"), [("cnn-c", 36, 1024), ("cnn-a", 36, 256), ("cnn-c", 3600, 16)]
 )
-def test_the_reduced_form_on_the_papers_set_up(network, sites, windows, seeds):
-    truth = twin.simulate(
-        times=1 + 36 * 512 // sites, interval=0.3, seed=10_000, set={"sites": sites}
-    )
+def test_the_reduced_form_on_the_papers_set_up(network, sites, windows):
+    layout = {"sites": sites}
+    truth = twin.simulate(times=1 + 36 * 512 // sites, interval=0.3, seed=10_000, set=layout)
     pairs = make_pairs(truth["time"].values, truth["truth"].values, 0.05)[0]
-    for seed in range(100, 100 + seeds):
-        data = twin.simulate(times=6 * windows, seed=seed, set={"sites": sites})
-        began = time.process_time()
-        run = twin.run(data, network=network, form="reduced", minimiser="lean-lbfgs", seed=seed)
-        spent = time.process_time() - began
-        errors = np.array([run.relative_tmse(windows // part, pairs) for part in (8, 2, 1)])
-        scores = np.round([*errors, run.rmse(), run.coverage("analysis")], 4)
-        print(f"\n{network}, {sites}: tMSE thrice, sRMSE, coverage {scores}; {spent:.0f} s")
-        # Wilks' polynomial, fitted to the truth, reaches 0.056 and 0.229; no correction 1 and 0.31.
-        assert errors[-1] <= 0.056
-        assert run.rmse() <= 0.25
+    data, began = twin.simulate(times=6 * windows, seed=100, set=layout), time.process_time()
+    run = twin.run(data, network=network, form="reduced", minimiser="lean-lbfgs", seed=100)
+    spent = time.process_time() - began
+    errors = [run.relative_tmse(windows // part, pairs) for part in (8, 2, 1)]
+    scores = np.round([*errors, run.rmse(), run.coverage("analysis")], 4)
+    print(f"\n{network}, {sites}: tMSE thrice, sRMSE, coverage {scores}; {spent:.0f} s")
+    # Wilks' polynomial, fitted to the truth, reaches 0.056 and 0.229; no correction 1 and 0.31.
+    assert errors[-1] <= 0.056
+    assert run.rmse() <= 0.25
