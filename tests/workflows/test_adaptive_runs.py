@@ -61,6 +61,11 @@ def test_a_lost_state_is_recovered_and_reported(data, plain, tmp_path):
     found = tfhybrid.forecast(data["truth"][:2], model=tmp_path, steps=8, members=5, progress=False)
     spread = found["ensemble"].std("member").mean(("time", "site")).values
     assert spread[0] < 1e-12 < spread[1] < spread[8] < 0.5
+    found = tfhybrid.forecast(tmp_path / "analysis.nc", model=tmp_path, steps=0, members=5)
+    moves = (found["ensemble"] - found["forecast"])[:, :, 0] / run.analysis["analysis_std"][
+        0
+    ].values
+    assert float(moves.std()) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize("stated", [0.25, 1.0])

@@ -55,11 +55,12 @@ def test_a_forecast_that_blows_up_writes_nothing(tmp_path):
 
 @pytest.mark.slow
 def test_an_ensemble_covers_the_truth(tmp_path):
-    data = twin.simulate(times=3072, seed=4)["observations"]
-    tfhybrid.learn(data, model="lorenz96", obs_std=1, out=tmp_path, progress=False)
-    truth = twin.simulate(times=65, interval=0.3, seed=5)["truth"]
-    found = tfhybrid.forecast(truth[:-1], model=tmp_path, steps=6, members=100, progress=False)
+    data = twin.simulate(times=3072, seed=4)
+    run = tfhybrid.learn(data["observations"], model="lorenz96", obs_std=1, out=tmp_path)
+    starts = run.analysis.isel(time=slice(-65, -1))
+    found = tfhybrid.forecast(starts, model=tmp_path, steps=6, members=100, progress=False)
     low, high = found["ensemble"].sel(lead=6).quantile([0.05, 0.95], "member").values
-    share = np.mean((low <= truth.values[1:]) & (truth.values[1:] <= high))
+    truth = data["truth"].values[::6][-64:]
+    share = np.mean((low <= truth) & (truth <= high))
     print(f"\nshare of the truth within the ensemble's 90% range: {share:.3f}")
     assert 0.85 <= share <= 0.95

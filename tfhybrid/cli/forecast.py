@@ -17,9 +17,7 @@ from tfhybrid.cli import options
 @click.option(
     "--members", type=int, help="Add an ensemble drawn from the posterior of an adaptive run."
 )
-@click.option(
-    "--start-std", type=float, default=0.0, help="Noise on the starting states of the ensemble."
-)
+@click.option("--start-std", type=float, help="Noise on the starting states of the ensemble.")
 @options.settings("group:model", "network", "predictors", "seed", "group:reading")
 @options.overwrite
 @options.quiet

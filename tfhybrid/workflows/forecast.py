@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.settings import Settings
@@ -33,7 +34,7 @@ def forecast(
     steps: int,
     every: int = 1,
     members: int | None = None,
-    start_std: float = 0.0,
+    start_std: float | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -47,7 +48,8 @@ def forecast(
         every: Keep one lead in so many.
         members: Add an `ensemble` of this size. Its weights and its model noise come from the
             posterior that an adaptive run saves beside its model.
-        start_std: The deviation of the noise on the ensemble's starting states.
+        start_std: The deviation of the noise on the ensemble's starting states. By default
+            that of the analyses, if `states` is an adaptive run's analysis.nc, and otherwise 0.
         out: A netCDF file to write the result to.
         settings: `model`, with its `physics`, `set`, `dt` and `predictors`; `seed`; how to read.
 
@@ -55,7 +57,7 @@ def forecast(
         `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for.
     """
     chosen = Settings.of({**settings, "members": members})
-    if steps < 0 or every < 1 or not 0 <= start_std < np.inf:
+    if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
         raise InputError("--steps and --start-std cannot be negative, and --every is at least 1.")
     require_new_file(out, overwrite)
     series = read_data(chosen, states, ("analysis", "truth", "observations"), need_times=False)
@@ -94,12 +96,13 @@ def forecast(
     }
     if posterior is not None:
         generator = np.random.default_rng(chosen.seed)
+        std = _stated_std(chosen, states, opened.physics) if start_std is None else start_std
         drawn = [
             _ensemble_member(
                 model,
                 posterior,
                 weights,
-                starts + start_std * generator.normal(size=starts.shape),
+                starts + std * generator.normal(size=starts.shape),
                 series.times,
                 steps,
                 generator,
@@ -138,6 +141,16 @@ def _posterior(model: Any) -> Posterior:
     return read_posterior(
         posterior_beside(Path(model) / "model.keras" if Path(model).is_dir() else Path(model))
     )
+
+
+def _stated_std(settings: Settings, states: Any, physics: Physics) -> np.ndarray | float:
+    """The deviations [time, n] that stand beside the analyses in their file, or else 0."""
+    name = f"{settings.variable or 'analysis'}_std"
+    try:
+        series = read_data(settings.but(variable=name), states, need_times=False)
+    except InputError:
+        return 0.0
+    return as_states(series, physics)[0]
 
 
 def _with_forcing(model: Hybrid, forcing: Any, times: np.ndarray, steps: int) -> Hybrid:
