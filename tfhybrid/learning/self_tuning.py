@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # The weights' noise is a variance per `Scales.time`, in units of their first prior's.
 FIRST_WEIGHT_NOISE = 1e-7
+# A larger network's hidden layers are held closer to their start. Left free they wander out of the
+# range in which earlier windows were linearised, and the model ends up worse than its physics.
+FREELY_MOVING_WEIGHTS = 400
 LEAST_NOISE = 1e-8
 EVIDENCE_RATE = 0.05
 
@@ -29,11 +32,13 @@ def first_weight_std(model: Hybrid, parameter_std: float) -> np.ndarray:
 
     A bias may move by 1, and a kernel by as much as moves its outputs by about 1.
     """
-    parts = [np.zeros(0)]
-    for weight in model.network.trainable_weights if model.network is not None else ():
+    parts, weights = [np.zeros(0)], [] if model.network is None else model.network.trainable_weights
+    head = max((i for i, weight in enumerate(weights) if len(weight.shape) > 1), default=0)
+    for index, weight in enumerate(weights):
         inputs = math.prod(weight.shape[:-1])
         std = 1.0 if len(weight.shape) < 2 else min(0.3, 1.2 / math.sqrt(inputs))
-        parts.append(np.full(math.prod(weight.shape), std))
+        share = min(1.0, FREELY_MOVING_WEIGHTS / model.network_size) if index < head else 1.0
+        parts.append(np.full(math.prod(weight.shape), share * std))
     return np.concatenate([*parts, np.full(len(model.estimate), parameter_std)])
 
 
