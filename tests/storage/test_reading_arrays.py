@@ -267,3 +267,14 @@ def test_small_files_that_unpack_to_huge_ones_are_refused(path):
 def test_reading_does_not_import_tensorflow():
     code = "import sys, tfhybrid.storage.reading; print({'tensorflow', 'keras'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_variable_may_name_labels_along_an_axis():
+    values = np.arange(12.0).reshape(4, 3)
+    arrays = {"observations": (("time", "site"), values), "truth": (("time", "site"), -values)}
+    data = xr.Dataset(arrays, {"time": [0.0, 1, 2, 3], "site": ["u", "v", "w"]})
+    series = read_series(data, ReadOptions(variable="W, u"))
+    assert list(series.coords["site"]) == ["u", "w"]
+    np.testing.assert_array_equal(series.values[0], values[:, [0, 2]])
+    with pytest.raises(InputError, match="is not there"):
+        read_series(data, ReadOptions(variable="u,z"))

@@ -11,11 +11,13 @@ from tfhybrid.errors import InputError
 from tfhybrid.series import Series
 from tfhybrid.storage.reading.arrays import name_axes, variable_from_array
 from tfhybrid.storage.reading.gridded import series_from_variables
+from tfhybrid.storage.reading.names import key
 from tfhybrid.storage.reading.options import ReadOptions, Request
 from tfhybrid.storage.reading.sources import Content, Variables, open_source, source_name
 from tfhybrid.storage.reading.table import Table
 from tfhybrid.storage.reading.tabular import series_from_table
 from tfhybrid.storage.reading.values import finish
+from tfhybrid.storage.reading.variables import Variable
 
 
 def read_series(
@@ -59,9 +61,32 @@ def _interpret(content: Content, request: Request) -> Series:
         content = Variables([variable_from_array(np.atleast_1d(content))], named_dims=False)
     variables = content.variables
     if content.named_dims:
-        return series_from_variables(variables, request)
+        return _by_label(variables, request) or series_from_variables(variables, request)
     if len(variables) == 1 and len(variables[0].sizes) == 2 and options.time_column is not None:
         array = variables[0].numbers()  # A table with no header.
         table = Table([""] * array.shape[1], list(array.T), np.arange(len(array)))
         return series_from_table(table, request)
     return series_from_variables(name_axes(variables, request), request)
+
+
+def _by_label(variables: list[Variable], request: Request) -> Series | None:
+    """What `--variable` names, if that is no array but some labels of an array's first axis."""
+    wanted = {key(name) for name in (request.options.variable or "").split(",") if name.strip()}
+    if not wanted or wanted & {key(variable.name) for variable in variables}:
+        return None
+    options = replace(request.options, variable=None)
+    try:
+        series = series_from_variables(variables, replace(request, options=options))
+    except InputError:
+        return None
+    axis = series.dims[0]
+    labels = np.asarray(series.coords[axis])
+    if labels.dtype.kind != "U" or series.positions or not wanted <= set(map(key, labels)):
+        return None
+    kept = np.array([key(label) in wanted for label in labels])
+    return replace(
+        series,
+        values=series.values[:, :, kept],
+        std=None if series.std is None else series.std[:, :, kept],
+        coords={**series.coords, axis: labels[kept]},
+    )
