@@ -65,7 +65,8 @@ def test_the_commands_and_flags_exist(page):
 
 @each_page
 def test_the_links_lead_somewhere(page):
-    for target, section in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+    prose = BLOCK.sub("", page.read_text())
+    for target, section in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose):
         path = page.parent / target if target else page
         assert path.exists(), target
         if section:
