@@ -10,16 +10,14 @@ import time
 
 import numpy as np
 
-from tfhybrid import compile_cache
 from tfhybrid.assimilation.cycle import gather
 from tfhybrid.settings import Settings
+from tfhybrid.workflows.member import Member
 from tfhybrid.workflows.preparation import prepare
 from tfhybrid.workflows.progress import Progress
 
 
 def build(case, settings):
-    from tfhybrid.workflows.member import Member
-
     command = "learn" if "method" in settings else "assimilate"
     given = {"model": "lorenz96", "obs_std": 1.0, "interval": 0.05, **settings}
     given["observations"] = case["observations"]
@@ -27,7 +25,6 @@ def build(case, settings):
 
 
 def main():
-    compile_cache.enable()
     case = dict(np.load(sys.argv[1]))
     member = build(case, json.loads(sys.argv[2]))
     belief = member.first_belief()._replace(state=case["background"])

@@ -17,10 +17,9 @@ GOAL = 0.03
 def ours(settings, test):
     from cycle import build
 
-    from tfhybrid import TendencyHybrid, compile_cache
+    from tfhybrid import TendencyHybrid
     from tfhybrid.assimilation.cycle import gather
 
-    compile_cache.enable()
     models = [TendencyHybrid("lorenz96")]
 
     def learner(case):

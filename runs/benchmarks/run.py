@@ -94,10 +94,9 @@ def cycles():
                 runs[who].append(measure(*arguments, environment=environment))
         for who, (cold, *warm) in runs.items():
             times = spread([run["ms_per_window"] for run in (cold, *warm)])
-            first = (run.get("first_call_s") for run in (cold, warm[-1]))
-            rows.append((name, who, times, cold["srmse"], cold.get("evaluations"), *first))
-            rows[-1] += (cold["memory"],)
-    columns = ("ms per window", "sRMSE", "Evaluations", "Cold call, s", "Warm call, s", "Peak GB")
+            figures = (cold.get(key) for key in ("srmse", "evaluations", "first_call_s", "memory"))
+            rows.append((name, who, times, *figures))
+    columns = ("ms per window", "sRMSE", "Evaluations", "First call, s", "Peak GB")
     print_table(("Case", "Program", *columns), rows)
 
 
@@ -146,7 +145,7 @@ def workers():
         finish(launch(*LEARN, data, *more, one_core=False))
         return time.perf_counter() - began
 
-    data = observations(512)
+    data = observations(64)
     seconds(2, 2)  # Fills the cache.
     one, two = seconds(64, 1), seconds(64, 2)
     print_table(("", "One worker, s", "Two, s", "Ratio"), [("64 members", one, two, one / two)])
