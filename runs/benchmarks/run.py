@@ -156,8 +156,8 @@ def scaling():
     methods["Adaptive, reduced"] = {"method": "adaptive", "form": "reduced"}
     rows = []
     for name, settings in methods.items():
-        for copies, windows in ((1, 128), (10, 32), (100, 8), (1000, 3)):
-            chosen = json.dumps(settings | {"minimiser": "lean-lbfgs"})
+        for copies, windows in ((1, 128), (10, 16), (100, 4), (1000, 2)):
+            chosen = json.dumps(settings | {"minimiser": "lean-lbfgs", "max_iterations": 10})
             found = measure("cycle.py", case(windows, copies=copies), chosen)
             figures = (found[key] for key in ("ms_per_window", "evaluations", "memory"))
             rows.append((name, 36 * copies, *figures))
