@@ -33,19 +33,50 @@ def test_the_minimum_of_rosenbrocks_function_is_found_beside_an_overflow(name):
     assert np.isnan(compiled(-1.0).value)
 
 
-def test_the_default_minimiser_takes_tfps_own_steps():
-    curvatures = np.linspace(1, 9, 12)
+def bowl(point, curvatures):
+    # The high floor leaves the first step unscaled, as it is in a direct call of TFP.
+    shifted = point - 1
+    value = 1e5 + tf.reduce_sum(curvatures * (shifted**2 / 2 + shifted**4 / 100))
+    return value, curvatures * (shifted + shifted**3 / 25)
 
-    def bowl(point):
-        # The high floor leaves the first step unscaled, as it is in a direct call.
-        shifted = point - 1
-        value = 1e3 + tf.reduce_sum(curvatures * shifted**2 / 2 + shifted**4 / 4)
-        return value, curvatures * shifted + shifted**3
 
-    tfp = backend.load("tensorflow_probability")
-    direct = tfp.optimizer.lbfgs_minimize(bowl, tf.zeros(12, tf.float64), max_iterations=5)
-    ours = MINIMISERS["lbfgs"](
-        Objective(12, bowl, None), tf.constant(0, tf.float64), tf.constant(5)
+@pytest.fixture(scope="module")
+def default_minimiser():
+    def minimise(curvatures, tolerance, iterations):
+        objective = Objective(12, lambda point: bowl(point, curvatures), None)
+        return MINIMISERS["lbfgs"](objective, tolerance, iterations)
+
+    return Compiled(minimise)
+
+
+def test_the_default_minimiser_takes_quasi_newton_steps_at_one_evaluation_each(default_minimiser):
+    curvatures = np.linspace(0.8, 3, 12)
+    points = [np.zeros(12), -bowl(np.zeros(12), curvatures)[1] / 2]
+    for _ in range(4):
+        moves = np.diff(points, axis=0)
+        turns = np.diff([bowl(point, curvatures)[1] for point in points], axis=0)
+        inverse = np.eye(12) * (moves[-1] @ turns[-1]) / (turns[-1] @ turns[-1])
+        for move, turn in zip(moves, turns, strict=True):
+            shear = np.eye(12) - np.outer(move, turn) / (move @ turn)
+            inverse = shear @ inverse @ shear.T + np.outer(move, move) / (move @ turn)
+        points.append(points[-1] - inverse @ bowl(points[-1], curvatures)[1])
+    ours = default_minimiser(curvatures, 0.0, 5)
+    assert np.abs(ours.point - 1).max() > 1e-4
+    np.testing.assert_allclose(ours.point, points[-1], rtol=1e-10)
+    assert ours.evaluations == 1 + 5
+
+
+def test_a_first_step_far_too_short_is_left_to_tfps_own_search(default_minimiser):
+    curvatures = np.linspace(0.01, 0.05, 12)
+    direct = backend.load("tensorflow_probability").optimizer.lbfgs_minimize(
+        lambda point: bowl(point, curvatures), tf.zeros(12, tf.float64), max_iterations=1
     )
-    assert np.abs(direct.position - 1).max() > 1e-4
+    ours = default_minimiser(curvatures, 0.0, 1)
     np.testing.assert_allclose(ours.point, direct.position, rtol=1e-10)
+
+
+@pytest.mark.parametrize("largest", [1e-2, 1, 4, 5, 6, 8, 30, 1e3])
+def test_a_refused_step_does_not_end_the_minimisation(default_minimiser, largest):
+    found = default_minimiser(largest * np.linspace(0.1, 1, 12), 1e-4 * largest, 100)
+    assert np.abs(found.gradient).max() <= 1e-4 * largest
+    np.testing.assert_allclose(found.point, 1, atol=1e-3)

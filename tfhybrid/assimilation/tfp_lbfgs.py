@@ -3,7 +3,13 @@
 TFP calls its objective from nine places, and XLA would compile the whole model and its adjoint for
 each: over a minute for a small network. So TFP gets a table of the points evaluated so far in this
 line search. A point that is not in the table looks like a perfect minimum, so TFP stops there and
-thereby names it. We evaluate it, in one place, and ask again. The iterates are TFP's own.
+thereby names it. We evaluate it, in one place, and ask again.
+
+TFP's line search must bracket the minimum before it tests any step, which costs two or three
+evaluations where the quasi-Newton step would nearly always do. So the search starts at twice that
+step, and the far end of this first bracket is predicted to rise as steeply as the start falls.
+The secant then falls on the quasi-Newton step. Every point that TFP accepts has been evaluated and has
+passed its Wolfe test; if one fails, the search goes on with evaluated points alone.
 """
 
 from __future__ import annotations
@@ -17,6 +23,7 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import put
 
 _UNKNOWN = -1e200  # Costs are never negative.
+_CURVATURE = 0.9  # TFP's Wolfe test refuses a slope that is still this share of the first.
 
 
 class _Line(NamedTuple):
@@ -43,7 +50,7 @@ class _Line(NamedTuple):
 
 
 def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) -> Minimum:
-    """L-BFGS with the Hager-Zhang line search, which takes two or three trials per iteration.
+    """L-BFGS with the Hager-Zhang line search.
 
     TFP's first trial is a whole gradient step, so it works in the variable point / scale, with a
     scale that makes that step a sensible one.
@@ -76,21 +83,28 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         best: Minimum, _: Any, line: _Line, __: Tensor, ___: Tensor, failed: Tensor
     ) -> Tensor:
         wanted = (largest(best.gradient) > tolerance) & (best.iterations < most_iterations)
-        return (best.evaluations == 0) | (wanted & ~failed & (line.count < MOST_TRIALS))
+        return (best.evaluations == 0) | (wanted & ~failed & (line.count < MOST_TRIALS - 1))
 
     def turn(best: Minimum, pairs: Any, line: _Line, scale: Tensor, step: Tensor, _: Tensor) -> Any:
         def evaluate() -> Any:
-            value, gradient = objective.value_and_gradient(best.point + scale * step)
+            opening = line.count == 0
+            tried = tf.where(opening, step / 2, step)
+            value, gradient = objective.value_and_gradient(best.point + scale * tried)
             first, counted = best.evaluations == 0, best._replace(evaluations=best.evaluations + 1)
             # The line search gives up on an overflow, but backs away from a high wall: with this
             # slope, to a fifth of the distance.
             wall = 1e6 * (best.value + 1)
             usable = all_finite(gradient) & (value < wall)
             slope = tf.where(usable, gradient, -4 * best.gradient)
-            trial = tf.where(usable, value, wall), scale * slope
+            longer = line.with_trial(tried, tf.where(usable, value, wall), scale * slope)
+            # If the step was too short to pass, the far end has to be evaluated after all.
+            mirrored = opening & (dot(slope, step) >= _CURVATURE * dot(best.gradient, step))
+            # Only its slope is used. TFP would take a bracket with level ends for a flat function.
+            longer = longer.with_trial(step, wall, -scale * best.gradient)
+            count = tf.where(first, 0, tf.where(mirrored, longer.count, longer.count - 1))
             return (
                 _choose(first, counted._replace(value=value, gradient=gradient), counted),
-                line.with_trial(step, *trial)._replace(count=tf.where(first, 0, line.count + 1)),
+                longer._replace(count=count),
                 tf.where(first, tf.sqrt(first_step(value, gradient)), scale),
             )
 
@@ -104,7 +118,9 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         point, gradient = best.point + scale * end.position, end.objective_gradient / scale
         new = Minimum(point, end.objective_value, gradient, end.num_iterations, best.evaluations)
         # TFP leaves its pairs alone when it stops at a zero gradient, as it does when it asks.
-        pairs = (end.position_deltas, end.gradient_deltas)
+        # Doubling each new move in them doubles the steps that it proposes.
+        newest = tf.where(moved & ~end.converged, 2 * end.position, end.position_deltas[-1])
+        pairs = (put(end.position_deltas, MEMORY - 1, newest), end.gradient_deltas)
         line = line._replace(count=tf.where(moved, 0, line.count))
         carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
         carry = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first)

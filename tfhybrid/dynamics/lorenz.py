@@ -11,14 +11,9 @@ from tfhybrid.dynamics.physics import Physics, reshape_tail
 from tfhybrid.errors import InputError
 
 
-def _roll(x: Tensor, shift: int) -> Tensor:
-    """`tf.roll` along the last axis, in the form whose adjoint XLA runs fastest."""
-    return tf.concat([x[..., -shift:], x[..., :-shift]], -1)
-
-
 def _ring_advection(x: Tensor) -> Tensor:
-    """x[n-1] (x[n+1] - x[n-2])."""
-    return _roll(x, 1) * (_roll(x, -1) - _roll(x, 2))
+    """x[n-1] (x[n+1] - x[n-2]). The adjoint of a roll is vectorised; that of a slice is not."""
+    return tf.roll(x, 1, -1) * (tf.roll(x, -1, -1) - tf.roll(x, 2, -1))
 
 
 def _lorenz96_tendency(x: Tensor, forcing: float = 8.0) -> Tensor:
