@@ -7,6 +7,7 @@ errors never wait for it.
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -27,7 +28,7 @@ XLA_OPTIONS = {
     "--xla_cpu_prefer_vector_width": "512",
     "--xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-VERSIONS_WITH_XLA_OPTIONS = ("2.22",)
+KNOWN_VERSIONS = ("2.22",)
 
 
 def tensorflow_version() -> str:
@@ -36,6 +37,11 @@ def tensorflow_version() -> str:
         with contextlib.suppress(metadata.PackageNotFoundError):
             return metadata.version(name)
     return ""
+
+
+def is_known_version() -> bool:
+    """Whether XLA's options and TensorFlow's internals were tried with the installed version."""
+    return ".".join(tensorflow_version().split(".")[:2]) in KNOWN_VERSIONS
 
 
 def add_flags(variable: str, flags: dict[str, str]) -> None:
@@ -50,7 +56,7 @@ def add_flags(variable: str, flags: dict[str, str]) -> None:
 def configure() -> None:
     """Set the environment that TensorFlow reads when it starts."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    if ".".join(tensorflow_version().split(".")[:2]) in VERSIONS_WITH_XLA_OPTIONS:
+    if is_known_version():
         add_flags("XLA_FLAGS", XLA_OPTIONS)
 
 
@@ -79,11 +85,23 @@ def _native_stderr_held_back() -> Iterator[None]:
             os.close(original)
 
 
+@contextlib.contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """Importing TensorFlow makes a million lasting objects, and collecting among them takes 1 s."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def load(name: str) -> ModuleType:
     """Import a module of the TensorFlow stack without its start-up noise."""
     if name in sys.modules:
         return importlib.import_module(name)
-    with _native_stderr_held_back():
+    with _native_stderr_held_back(), _garbage_collection_paused():
         module = importlib.import_module(name)
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
         importlib.import_module("tensorflow").get_logger().setLevel("ERROR")

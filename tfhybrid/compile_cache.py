@@ -65,6 +65,9 @@ class _Cache:
             link.hardlink_to(stored)
         link.replace(self.workspace / stored.stem)
 
+    def own_entry(self, name: str) -> Path:
+        return self.workspace / f"{_ENTRY}__program_{name}.pb"
+
     def publish(self) -> None:
         """Move new entries to the store."""
         for entry in self.workspace.glob(f"{_ENTRY}*.pb"):
@@ -130,6 +133,24 @@ def publish() -> None:
     if _cache is not None:
         with contextlib.suppress(OSError):
             _cache.publish()
+
+
+def read(name: str) -> bytes | None:
+    """An entry of our own, if there is one. It is checked, shared and trimmed like XLA's."""
+    with contextlib.suppress(OSError):
+        return None if _cache is None else _cache.own_entry(name).read_bytes()
+    return None
+
+
+def write(name: str, data: bytes) -> None:
+    """Keep an entry of our own, if there is room."""
+    if _cache is None:
+        return
+    with contextlib.suppress(OSError):
+        if _room(_cache.workspace) >= ROOM_TO_WRITE + len(data):
+            part = _cache.workspace / "part"
+            part.write_bytes(data)
+            part.replace(_cache.own_entry(name))
 
 
 def caused(message: str) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Belief, Prior, Record
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.trajectory import pull_back, put, repeat
+from tfhybrid.dynamics.trajectory import pull_back, put, repeat, shaped_like
 from tfhybrid.hybrid.equations import Equations
 
 
@@ -69,27 +70,26 @@ class Analyser:
         def next_window(
             done: Tensor, _: Tensor, __: Belief, before: Belief, records: Record
         ) -> Any:
-            window = tf.nest.map_structure(lambda batch: tf.gather(batch, done), windows)
-            after, record = self.one(before, window)
+            after, record = self.one(before, nth_window(windows, done))
             trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(
                 before, record
             )
             records = {name: put(rows, done, record[name]) for name, rows in records.items()}
-            after = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), after, before)
-            return done + 1, trouble, before, after, records
+            return done + 1, trouble, before, shaped_like(before, after), records
 
         first = (tf.constant(0), tf.constant(False), belief, belief, records)
         return tf.while_loop(
             lambda done, trouble, *_: (done < count) & ~trouble, next_window, first
         )
 
+    def cost(self, belief: Belief, window: Window) -> Cost:
+        """The window's cost. All use of the model and the operator goes through it."""
+        unpack = functools.partial(self.prior.unpack, belief, window)
+        return Cost(self.equations, self.operator, window, self.capacity, unpack)
+
     def one(self, belief: Belief, window: Window) -> tuple[Belief, Record]:
         """The next window's belief, and this window's record."""
-
-        def unpack(control: Tensor) -> tuple[Tensor, Tensor]:
-            return self.prior.unpack(belief, window, control)
-
-        cost = Cost(self.equations, self.operator, window, self.capacity, unpack)
+        cost = self.cost(belief, window)
         zero = tf.zeros([self.prior.control_size(belief)], tf.float64)
         innovations, offered = -cost.misfits(cost.states(zero, cost.inner_legs)), _count(cost)
         if self.screens:
@@ -119,7 +119,7 @@ class Analyser:
             "noise_ratio": mean(innovations * residuals),
         }
         errors, more = self.prior.update(belief, cost, minimum.point, record)
-        after = Belief(tf.gather(states, window.handover), unpack(minimum.point)[1], errors)
+        after = Belief(tf.gather(states, window.handover), cost.unpack(minimum.point)[1], errors)
         sound = all_finite(minimum.value, minimum.gradient, states, *tf.nest.flatten(after))
         return after, record | more | {"status": self._status(minimum, sound)}
 
@@ -140,7 +140,7 @@ class Analyser:
                 iterations=so_far.iterations + found.iterations,
                 evaluations=so_far.evaluations + found.evaluations,
             )
-            found = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), found, so_far)
+            found = shaped_like(so_far, found)
             return tf.minimum(length + 1 + length // 8, full), length < full, found
 
         nothing = Minimum(zero, zero[0], zero, tf.constant(0), tf.constant(0))
@@ -174,6 +174,11 @@ class Analyser:
         objective = Objective(start.shape[0], value_and_gradient, curvature)
         found = MINIMISERS[self.minimiser](objective, self.limits.tolerance, self.limits.iterations)
         return found._replace(point=start + to_control(found.point))
+
+
+def nth_window(windows: Window, index: Tensor) -> Window:
+    """One of a batch."""
+    return tf.nest.map_structure(lambda batch: tf.gather(batch, index), windows)
 
 
 def _count(cost: Cost) -> Tensor:

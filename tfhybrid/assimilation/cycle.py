@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import threadpoolctl
 
-from tfhybrid.assimilation.analysis import Analyser, Limits, Status
+from tfhybrid.assimilation.analysis import Analyser, Limits, Status, nth_window
 from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Belief, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.lowering import Outline
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
@@ -139,7 +140,8 @@ class Cycle:
         # Another number of rows would compile again.
         windows = tf.nest.map_structure(padded, windows)
         arguments = (self._constants, self.limits, belief, windows, count)
-        done, trouble, before, after, records = self._program(*arguments)
+        done, trouble, *beliefs, records = self._program(*arguments)
+        before, after = (tf.nest.pack_sequence_as(belief, flat) for flat in beliefs)
         records = {name: rows[:done].copy() for name, rows in records.items()}
         return trouble, before, after, records | {"recovered": np.zeros(done)}
 
@@ -177,16 +179,28 @@ class Cycle:
         model, prior, operator, minimiser = self.model, self.prior, self.operator, self.minimiser
         capacity, screens = self._capacity(), self.limits.outlier > 0
 
+        def analyser(constants: Any, limits: Limits) -> Analyser:
+            equations = Equations(model, constants)
+            return Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
+
         def program(
             constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor
         ) -> Any:
-            equations = Equations(model, constants)
-            analyser = Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
-            return analyser.many(belief, windows, count)
+            done, trouble, *beliefs, records = analyser(constants, limits).many(
+                belief, windows, count
+            )
+            return [done, trouble, *map(tf.nest.flatten, beliefs), records]
 
-        return shared_program(
-            model, (prior.key, operator.key, minimiser, capacity, screens), program
-        )
+        def one_gradient(
+            constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor
+        ) -> Any:
+            cost = analyser(constants, limits).cost(belief, nth_window(windows, count))
+            return cost.value_and_gradient(tf.zeros([prior.control_size(belief)], tf.float64))
+
+        choices = (minimiser, capacity, screens)
+        facts = (type(prior), model.physics.shape, model.physics.channels, model.estimate, choices)
+        outline = Outline(one_gradient, repr(facts))
+        return shared_program(model, (prior.key, operator.key, choices), program, outline)
 
 
 def gather(chunks: Iterator[Chunk]) -> Chunk:

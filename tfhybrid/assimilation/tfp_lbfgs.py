@@ -8,8 +8,8 @@ thereby names it. We evaluate it, in one place, and ask again.
 TFP's line search must bracket the minimum before it tests any step, which costs two or three
 evaluations where the quasi-Newton step would nearly always do. So the search starts at twice that
 step, and the far end of this first bracket is predicted to rise as steeply as the start falls.
-The secant then falls on the quasi-Newton step. Every point that TFP accepts has been evaluated and has
-passed its Wolfe test; if one fails, the search goes on with evaluated points alone.
+The secant then falls on the quasi-Newton step. Every point that TFP accepts has been evaluated and
+has passed its Wolfe test; if one fails, the search goes on with evaluated points alone.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from tfhybrid import backend
 from tfhybrid.assimilation.algebra import all_finite, dot, largest
 from tfhybrid.assimilation.objective import MEMORY, MOST_TRIALS, Minimum, Objective, first_step
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.trajectory import put
+from tfhybrid.dynamics.trajectory import put, shaped_like
 
 _UNKNOWN = -1e200  # Costs are never negative.
 _CURVATURE = 0.9  # TFP's Wolfe test refuses a slope that is still this share of the first.
@@ -123,8 +123,7 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         pairs = (put(end.position_deltas, MEMORY - 1, newest), end.gradient_deltas)
         line = line._replace(count=tf.where(moved, 0, line.count))
         carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
-        carry = tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), carry, first)
-        return *carry, ~(asks | moved)
+        return *shaped_like(first, carry), ~(asks | moved)
 
     trials = tf.zeros([MOST_TRIALS], tf.float64)
     rows = tf.zeros([MEMORY, objective.size], tf.float64)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from tfhybrid import compile_cache
-from tfhybrid.backend import tf
+from tfhybrid.backend import load, tf
+from tfhybrid.dynamics.lowering import Outline, through_cache
 from tfhybrid.errors import HybridWarning
 
 _numbers = itertools.count()
@@ -18,11 +19,13 @@ _numbers = itertools.count()
 class Compiled:
     """A function of tensors, compiled by XLA if possible and a plain `tf.function` if not.
 
-    NumPy arguments become tensors, so only a new shape compiles again.
+    NumPy arguments become tensors, so only a new shape compiles again. With an `outline`, later
+    processes need not even trace it.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., Any], outline: Outline | None = None) -> None:
+        self._function, self._outline = function, outline
+        self._cached: dict[Hashable, Callable[..., Any] | None] = {}
         self.uses_xla = True
         self._traced = self._trace()
 
@@ -37,6 +40,8 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         """The function's results, as NumPy arrays."""
         tensors = tf.nest.map_structure(_as_tensor, arguments)
+        if (results := self._run_from_cache(tensors)) is not None:
+            return results
         try:
             return self._run(tensors)
         except tf.errors.OpError as error:
@@ -54,9 +59,29 @@ class Compiled:
             raise failure
         return self._run_without_xla(tensors, failure.message)
 
+    def _run_from_cache(self, tensors: Any) -> Any:
+        """None if that cannot be done. The plain route then meets any fault, and explains it."""
+        if self._outline is None or not (self.uses_xla and compile_cache.is_enabled()):
+            return None
+        leaves = load("keras").tree.flatten_with_path(tensors)
+        key = tuple((path, tensor.dtype, *tensor.shape) for path, tensor in leaves)
+        is_new = key not in self._cached
+        try:
+            if is_new:
+                self._cached[key] = through_cache(self._traced, self._outline, tensors)
+            if (function := self._cached[key]) is None:
+                return None
+            results = _as_arrays(function(*tensors))
+        except (tf.errors.OpError, ValueError):
+            self._cached[key] = None
+            return None
+        if is_new:
+            compile_cache.publish()
+        return results
+
     def _run(self, tensors: Any) -> Any:
         traces = self._traced.experimental_get_tracing_count()
-        results = tf.nest.map_structure(lambda t: t.numpy(), self._traced(*tensors))
+        results = _as_arrays(self._traced(*tensors))
         if self._traced.experimental_get_tracing_count() > traces:
             compile_cache.publish()
         return results
@@ -81,6 +106,10 @@ class Compiled:
             stacklevel=2,
         )
         return results
+
+
+def _as_arrays(tensors: Any) -> Any:
+    return tf.nest.map_structure(lambda tensor: tensor.numpy(), tensors)
 
 
 def _as_tensor(value: Any) -> Any:

@@ -54,12 +54,18 @@ def regular_legs(start: Any, size: float, steps: Any, legs: int, dtype: Any = "f
     )
 
 
+def shaped_like(old: Any, new: Any) -> Any:
+    """`new`, with the static shapes of `old`. A loop must know that its carry keeps them."""
+    return tf.nest.map_structure(
+        lambda a, b: a if a.shape == b.shape else tf.ensure_shape(a, b.shape), new, old
+    )
+
+
 def repeat(count: Any, body: Callable[[Tensor, Any], Any], carry: Any) -> Any:
     """`for i in range(count): carry = body(i, carry)`, as a loop of the graph."""
 
     def turn(index: Tensor, old: Any) -> tuple[Tensor, Any]:
-        new = body(index, old)
-        return index + 1, tf.nest.map_structure(lambda a, b: tf.ensure_shape(a, b.shape), new, old)
+        return index + 1, shaped_like(old, body(index, old))
 
     return tf.while_loop(lambda index, _: index < count, turn, (tf.constant(0), carry))[1]
 

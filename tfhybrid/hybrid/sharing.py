@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import keras
 
 from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.dynamics.lowering import Outline
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -22,7 +23,9 @@ KEPT_PROGRAMS = 32
 _programs: OrderedDict[Hashable, tuple[Compiled, Hybrid]] = OrderedDict()
 
 
-def shared_program(model: Hybrid, purpose: Hashable, function: Callable[..., Any]) -> Compiled:
+def shared_program(
+    model: Hybrid, purpose: Hashable, function: Callable[..., Any], outline: Outline | None = None
+) -> Compiled:
     """`function` compiled, or its like from an earlier model of the same structure.
 
     `function` must take every value that two such models may differ in as an argument, and
@@ -31,7 +34,7 @@ def shared_program(model: Hybrid, purpose: Hashable, function: Callable[..., Any
     key = (_structure(model), purpose)
     if key not in _programs:
         # Keeping the model alive keeps the identities in its key from being reused.
-        _programs[key] = (Compiled(function), model)
+        _programs[key] = (Compiled(function, outline), model)
         if len(_programs) > KEPT_PROGRAMS:
             _programs.popitem(last=False)
     _programs.move_to_end(key)

@@ -1,0 +1,59 @@
+"""A name for what a function computes, which is the same in every process."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+
+def fingerprint(traced: Any, facts: str) -> str:
+    """A digest of a concrete function's graph, of `facts` and of our own code.
+
+    It is read from the graph and not from source files, so it changes with whatever a user's code
+    reads: another module, a global, a table on disk. Captured tensors count as arguments.
+    """
+    graph = traced.graph.as_graph_def()
+    bodies = {body.signature.name: body for body in graph.library.function}
+
+    def digest(inputs: list[str], nodes: Any, outputs: list[str]) -> str:
+        # Names hold counters that depend on what the process did before, so positions stand in.
+        places = {name: place for place, name in enumerate([*inputs, *(n.name for n in nodes)])}
+
+        def source(reference: str) -> tuple[Any, ...]:
+            name, *port = reference.lstrip("^").split(":")
+            return places[name], *port
+
+        parts = [
+            (of_function(node.op), [*map(source, node.input)], settings(node)) for node in nodes
+        ]
+        return hashlib.sha256(repr((parts, [*map(source, outputs)])).encode()).hexdigest()
+
+    def settings(node: Any) -> list[Any]:
+        return [(name, value(node.attr[name])) for name in sorted(node.attr) if name[0] != "_"]
+
+    def value(attribute: Any) -> Any:
+        called = [attribute.func] if attribute.HasField("func") else attribute.list.func
+        names = [of_function(function.name) for function in called]
+        return names or hashlib.sha256(attribute.SerializeToString(deterministic=True)).digest()
+
+    @functools.cache
+    def of_function(name: str) -> str:
+        if (body := bodies.get(name)) is None:
+            return name
+        inputs = [argument.name for argument in body.signature.input_arg]
+        outputs = [body.ret[argument.name] for argument in body.signature.output_arg]
+        return digest(inputs, body.node_def, outputs)
+
+    whole = digest([], graph.node, [output.name for output in traced.outputs])
+    return hashlib.sha256(repr((whole, facts, _own_code())).encode()).hexdigest()
+
+
+@functools.cache
+def _own_code() -> tuple[str, ...]:
+    """The version number is not enough: it stays the same between releases."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    return source, *map(metadata.version, ("tensorflow-probability", "keras", "numpy"))
