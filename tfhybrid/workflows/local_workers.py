@@ -2,19 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
+import importlib
 import os
 import signal
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 import loky
 from loky.process_executor import TerminatedWorkerError
 
 from tfhybrid.errors import ComputationError
-from tfhybrid.workflows.worker import ATTEMPTS, ONE_THREAD, Parcel, Reply, work
+from tfhybrid.workflows.worker import ATTEMPTS, ONE_THREAD, Parcel, Reply, pack, work
+
+_started_early: list[loky.ProcessPoolExecutor] = []
+
+
+@contextlib.contextmanager
+def started_early(workers: int) -> Iterator[None]:
+    """Have the next `run_locally`'s workers load TensorFlow now, while this process does too."""
+    try:
+        for _ in range(workers if workers > 1 else 0):
+            _started_early.append(_start_worker())
+            _submit(_started_early[-1], pack(_load_libraries, ()))
+        yield
+    finally:
+        while _started_early:
+            _started_early.pop().shutdown(kill_workers=True)
+
+
+def _load_libraries() -> None:
+    importlib.import_module("tfhybrid.workflows.results")
 
 
 def run_locally(parcels: Sequence[Parcel], workers: int) -> Generator[tuple[int, Reply]]:
@@ -23,7 +44,10 @@ def run_locally(parcels: Sequence[Parcel], workers: int) -> Generator[tuple[int,
     Every worker is a pool of its own, since one death takes a whole pool down.
     """
     waiting, deaths = deque(range(len(parcels))), Counter[int]()
-    pools = [_start_worker() for _ in range(min(workers, len(parcels)))]
+    pools = [
+        _started_early.pop() if _started_early else _start_worker()
+        for _ in range(min(workers, len(parcels)))
+    ]
     idle = list(range(len(pools)))
     running: dict[Future[Reply], tuple[int, int]] = {}
     try:

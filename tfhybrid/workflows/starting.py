@@ -15,6 +15,7 @@ from tfhybrid.storage.series_file import is_stored_series
 from tfhybrid.workflows.completion import complete, noted_warnings, require_workers
 from tfhybrid.workflows.edited_code import probe_code
 from tfhybrid.workflows.inputs import SERIES
+from tfhybrid.workflows.local_workers import started_early
 from tfhybrid.workflows.models import is_hybrid
 from tfhybrid.workflows.preparation import code_objects, prepare
 from tfhybrid.workflows.problem import Problem
@@ -28,7 +29,8 @@ def start(
     """Check the command, set the folder up, and run."""
     began = time.perf_counter()
     folder.require_free(overwrite)
-    with noted_warnings() as notes:
+    local = 0 if settings.scheduler else min(settings.workers, settings.members or 1)
+    with noted_warnings() as notes, started_early(local):
         problem = prepare(command, settings, progress)
         from tfhybrid.workflows.trial import try_out
 
