@@ -7,7 +7,11 @@ import scipy.ndimage
 import tfhybrid
 from tfhybrid.hybrid.networks import build_network
 from tfhybrid.learning.scales import MOST_CANCELLATION, USUAL_RESPONSE, Scales, cancellation
+from tfhybrid.learning.schedules import Schedule
 from tfhybrid.learning.smoothness import ERROR_SHARE, error_length, smooth_fill
+from tfhybrid.settings import Settings
+from tfhybrid.workflows.preparation import prepare
+from tfhybrid.workflows.progress import Progress
 
 RING = tfhybrid.Physics(lambda x: -x, dt=0.1, shape=(128,), periodic=(True,))
 
@@ -63,3 +67,22 @@ def test_the_flux_form_leaves_the_mean_of_each_layer_alone():
     correction = model.correction(generator.normal(size=(3, 2, 8, 8)))
     assert correction.std() > 0.1
     np.testing.assert_allclose(correction.mean((2, 3)), 0, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("sites", "given", "first"),
+    [
+        (3600, {}, 0.05),
+        (14400, {}, 0.025),
+        (14400, {"schedule": "cnn-c"}, 0.05),
+        (14400, {"weight_schedule": "0.07"}, 0.07),
+    ],
+)
+def test_only_the_default_weight_schedule_is_lowered_on_a_large_grid(sites, given, first):
+    seen = np.random.default_rng(0).normal(size=(6, sites))
+    given |= {"observations": seen, "model": "lorenz96", "obs_std": 1, "interval": 0.05}
+    settings = prepare("learn", Settings.of(given | {"method": "online"}), Progress(False)).settings
+    ours = Schedule.parse(settings.weight_schedule, "").at(np.array([0, 5000]))
+    papers = np.array([0.05, 0.01 + 0.05 * np.exp(-5000 / 3072)])
+    expected = first if "weight_schedule" in given else papers * first / 0.05
+    np.testing.assert_allclose(ours, expected)

@@ -14,6 +14,19 @@ PRESETS = {
     "cnn-b": ("exponential:0.43,0.28,256", "exponential:0.101,0.001,1024,0.05"),
     "cnn-c": ("exponential:0.46,0.26,256", "exponential:0.06,0.01,3072,0.05"),
 }
+# Every point of a grid tells of the same weights. Past so many, the presets' b_p lets a window move
+# the weights along a valley so narrow and curved that the iterations grow with the grid.
+MOST_POINTS = 3600
+
+
+def for_grid(text: str, points: int) -> str:
+    """A schedule of b_p, lowered so that a window weighs no more than on `MOST_POINTS` points."""
+    if points <= MOST_POINTS:
+        return text
+    old, share = Schedule.parse(text, "--weight-schedule"), math.sqrt(MOST_POINTS / points)
+    numbers = (share * old.start, share * old.end, old.windows, share * old.ceiling)
+    listed = ",".join(f"{number:.4g}" for number in numbers if number < math.inf)
+    return f"{'linear' if old.linear else 'exponential'}:{listed}"
 
 
 @dataclass(frozen=True)

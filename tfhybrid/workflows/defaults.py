@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 from tfhybrid.errors import InputError
-from tfhybrid.learning.schedules import PRESETS, Schedule
+from tfhybrid.learning.schedules import PRESETS, Schedule, for_grid
 from tfhybrid.settings import Settings, flag
 from tfhybrid.workflows.problem import Problem
 
@@ -115,13 +116,17 @@ def resolve(command: str, problem: Problem) -> Settings:
             settings.method == "online" and name in PRESETS and len(physics.state_shape) == 1
         )
         settings = settings.but(scaling="off" if as_in_paper else "on")
-    return _with_schedules(settings, name) if settings.method == "online" else settings
+    if settings.method != "online":
+        return settings
+    return _with_schedules(settings, name, math.prod(physics.grid_shape))
 
 
-def _with_schedules(settings: Settings, network: str) -> Settings:
+def _with_schedules(settings: Settings, network: str, points: int) -> Settings:
     """`schedule` stays set only while b_x is the preset's, and so in units of the noise."""
     preset = settings.schedule or (network if network in PRESETS else "cnn-c")
     state, weights = PRESETS[preset]
+    if settings.schedule is None:
+        weights = for_grid(weights, points)
     settings = settings.but(weight_schedule=settings.weight_schedule or weights)
     given = settings.background_std is not None or settings.background_cov is not None
     if settings.state_schedule not in (None, state) or (given and settings.schedule is None):
