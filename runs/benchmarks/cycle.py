@@ -10,11 +10,15 @@ import time
 
 import numpy as np
 
-from tfhybrid.assimilation.cycle import gather
-from tfhybrid.settings import Settings
-from tfhybrid.workflows.member import Member
-from tfhybrid.workflows.preparation import prepare
-from tfhybrid.workflows.progress import Progress
+from tfhybrid import compile_cache
+
+compile_cache.enable()  # As the commands do. It must come before TensorFlow loads.
+
+from tfhybrid.assimilation.cycle import gather  # noqa: E402
+from tfhybrid.settings import Settings  # noqa: E402
+from tfhybrid.workflows.member import Member  # noqa: E402
+from tfhybrid.workflows.preparation import prepare  # noqa: E402
+from tfhybrid.workflows.progress import Progress  # noqa: E402
 
 
 def build(case, settings):

@@ -5,24 +5,20 @@ python runs/benchmarks/run.py [cycles] [start] [learning] [workers] [scaling] [b
 
 import json
 import os
-import subprocess
-import sys
+import shutil
 import tempfile
 import time
 from pathlib import Path
 
 import click
 import numpy as np
+from launching import case, failure, finish, launch, measure
 
-CLEAN = {name: value for name, value in os.environ.items() if "XLA_FLAGS" not in name}
+from tfhybrid.backend import XLA_OPTIONS
+from tfhybrid.cli.tables import print_table
 
-import tfhybrid  # noqa: E402  It sets XLA's options, which the baselines must not inherit.
-from tfhybrid.backend import XLA_OPTIONS  # noqa: E402
-from tfhybrid.cli.tables import print_table  # noqa: E402
-
-HERE, REPEATS = Path(__file__).resolve().parent, 3
-OPTIONS = {"XLA_FLAGS": " ".join(f"{name}={value}" for name, value in XLA_OPTIONS.items())}
-UNROLLING = {"XLA_FLAGS": OPTIONS["XLA_FLAGS"].replace(",xla_cpu_disable_loop_unrolling", "")}
+REPEATS, CYCLE_REPEATS = 3, 5
+MINIMISERS = ("lbfgs", "lean-lbfgs")
 ONLINE = {"method": "online", "state_schedule": "0.4", "weight_schedule": "0.05"}
 CASES = {
     "4D-Var": {"background_std": 0.5},
@@ -32,72 +28,87 @@ CASES = {
 LEARN = ("-m", "tfhybrid", "learn", "--model", "lorenz96", "--obs-std", "1", "--interval", "0.05")
 
 
-def launch(*arguments, environment=None, one_core=True):
-    core = {max(os.sched_getaffinity(0))}
-    return subprocess.Popen(
-        [sys.executable, *map(str, arguments)],
-        env=CLEAN | {"TFHYBRID_CACHE": str(Path("cache").resolve())} | (environment or {}),
-        preexec_fn=(lambda: os.sched_setaffinity(0, core)) if one_core else None,
-        stdout=subprocess.PIPE,
-        stderr=Path("errors.txt").open("w"),
-    )
-
-
-def finish(process):
-    """What a process printed, and its peak memory in GB."""
-    output = process.stdout.read()
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise click.ClickException(f"{process.args} failed:\n{Path('errors.txt').read_text()}")
-    return output, usage.ru_maxrss / 1e6
-
-
-def measure(script, *arguments, environment=None):
-    output, memory = finish(launch(HERE / script, *arguments, environment=environment))
-    return json.loads(output.splitlines()[-1]) | {"memory": memory}
-
-
 def spread(values):
     return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
-def case(windows, seed=1, copies=1):
-    """The paper's set-up as the baselines read it. Copies of the truth make a longer ring."""
-    path, generator = Path(f"case-{windows}-{seed}-{copies}.npz"), np.random.default_rng(seed)
-    if not path.exists():
-        settings = {"model": "two-scale-lorenz", "obs_std": 1, "seed": seed, "progress": False}
-        truth = np.tile(tfhybrid.simulate(times=6 * windows, **settings)["truth"].values, copies)
-        seen = truth + generator.normal(size=truth.shape)
-        weights = np.r_[generator.uniform(-1, 1, 80) * np.sqrt(6 / 85), np.zeros(33)]
-        np.savez(path, observations=seen, truth=truth, background=seen[0], weights=weights)
-    return path
+def median(runs, key):
+    return float(np.median([run[key] for run in runs])) if key in runs[0] else None
+
+
+def jax_options():
+    """None, ours, and ours without either or both of those that may slow JAX down."""
+    extra, passes = "--xla_backend_extra_options", "--xla_disable_hlo_passes"
+    unrolling = {extra: XLA_OPTIONS[extra].replace(",xla_cpu_disable_loop_unrolling", "")}
+    tree_sums = {name: value for name, value in XLA_OPTIONS.items() if name != passes}
+    return {
+        "no options": {},
+        "our options": XLA_OPTIONS,
+        "unrolling": XLA_OPTIONS | unrolling,
+        "tree sums": tree_sums,
+        "unrolling, tree sums": tree_sums | unrolling,
+    }
+
+
+def contenders(settings, data):
+    """Each program's arguments and XLA flags."""
+    found = {
+        f"tfhybrid, {name}": (["cycle.py", data, json.dumps(settings | {"minimiser": name})], {})
+        for name in MINIMISERS
+    }
+    if settings.get("network") != "cnn-b":
+        given = [data, "--learn"] if "method" in settings else [data]
+        for name, flags in jax_options().items():
+            found[f"JAX, {name}"] = ["baselines/jax_4dvar.py", *given], flags
+        found["Plain TensorFlow"] = ["baselines/plain_tf_4dvar.py", *given], {}
+    return found
 
 
 def cycles():
-    rows = []
-    for name, settings in CASES.items():
-        data, learn = (case(512), ["--learn"]) if "method" in settings else (case(2048), [])
-        contenders = {
-            f"tfhybrid, {minimiser}": (["cycle.py", data, json.dumps(settings | chosen)], {})
-            for minimiser in ("lbfgs", "lean-lbfgs")
-            for chosen in [{"minimiser": minimiser}]
-        }
-        if settings.get("network") != "cnn-b":
-            jax = ["baselines/jax_4dvar.py", data, *learn]
-            contenders["JAX"] = jax, {}
-            contenders["JAX, XLA options"] = jax, OPTIONS
-            contenders["JAX, options, unrolling"] = jax, UNROLLING
-            contenders["Plain TensorFlow"] = ["baselines/plain_tf_4dvar.py", data, *learn], {}
-        runs = {who: [] for who in contenders}
-        for _ in range(REPEATS):  # In turns, so that a drift of the machine hits all alike.
-            for who, (arguments, environment) in contenders.items():
-                runs[who].append(measure(*arguments, environment=environment))
-        for who, (cold, *warm) in runs.items():
-            times = spread([run["ms_per_window"] for run in (cold, *warm)])
-            figures = (cold.get(key) for key in ("srmse", "evaluations", "first_call_s", "memory"))
-            rows.append((name, who, times, *figures))
-    columns = ("ms per window", "sRMSE", "Evaluations", "First call, s", "Peak GB")
+    windows = {name: 512 if name == "Online TC-CNN-c" else 2048 for name in CASES}
+    programs = {
+        (name, who): program
+        for name, settings in CASES.items()
+        for who, program in contenders(settings, case(windows[name])).items()
+    }
+    runs, rows = {key: [] for key in programs}, []
+    for _ in range(CYCLE_REPEATS):  # In turns, so that a drift of the machine hits all alike.
+        for number, (key, (arguments, flags)) in enumerate(programs.items()):
+            runs[key].append(measure(*arguments, flags=flags, cache=f"cache-{number}"))
+    for (name, who), found in runs.items():
+        times, starts = [run["ms_per_window"] for run in found], (None, None)
+        if "first_call_s" in found[0]:  # What is left of the process after its four passes.
+            cold, *warm = (
+                run["wall"] - 4e-3 * windows[name] * run["ms_per_window"] for run in found
+            )
+            starts = cold, spread(warm)
+        scores = (median(found, key) for key in ("srmse", "evaluations"))
+        memory = found[0]["memory"], median(found[1:], "memory")
+        rows.append((name, who, spread(times), *scores, *starts, *memory))
+    columns = ("ms per window", "sRMSE", "Evaluations", "Cold, s", "Warm, s", "Cold GB", "Warm GB")
     print_table(("Case", "Program", *columns), rows)
+    click.echo()
+    print_table(("Times as fast", *MINIMISERS), gains(runs))
+
+
+def gains(runs):
+    """Ratios within each turn. JAX counts at the options that suit it best."""
+
+    def ratio(slow, fast):
+        pairs = zip(slow, fast, strict=True)
+        return spread([a["ms_per_window"] / b["ms_per_window"] for a, b in pairs])
+
+    ours = {name: [runs[name, f"tfhybrid, {who}"] for who in MINIMISERS] for name in CASES}
+    for name in ("4D-Var", "Online TC-CNN-c"):
+        theirs = (runs[name, f"JAX, {options}"] for options in jax_options())
+        best = min(theirs, key=lambda found: median(found, "ms_per_window"))
+        if any(abs(median(one, "srmse") / median(best, "srmse") - 1) > 0.01 for one in ours[name]):
+            raise click.ClickException(
+                f"{name}: the sRMSE is over 1% from JAX's, so no time counts."
+            )
+        yield f"{name} against JAX", *(ratio(best, one) for one in ours[name])
+    pairs = zip(ours["Online TC-CNN-c"], ours["Online TC-CNN-b"], strict=True)
+    yield "TC-CNN-b against TC-CNN-c", *(ratio(*pair) for pair in pairs)
 
 
 def observations(windows):
@@ -106,34 +117,41 @@ def observations(windows):
 
 
 def start():
+    def seconds(method, cache):
+        out, began = Path("start"), time.perf_counter()
+        process = launch(
+            *LEARN, data, "--method", method, "--out", out, cache=cache, one_core=False
+        )
+        while not any(f.stat().st_size for f in out.glob("checkpoints/member-0/*.bin")):
+            if process.poll() is not None:
+                raise failure(process)
+            time.sleep(0.05)
+        taken = time.perf_counter() - began
+        process.kill()
+        process.wait()
+        shutil.rmtree(out)
+        return taken
+
     rows, data = [], observations(16)
     for method in ("adaptive", "online"):
-        seconds = []
-        for attempt in range(1 + REPEATS):
-            out, cache = Path(f"start-{method}-{attempt}"), {"TFHYBRID_CACHE": f"cache-{method}"}
-            began = time.perf_counter()
-            arguments = (*LEARN, data, "--method", method, "--out", out)
-            process = launch(*arguments, environment=cache, one_core=False)
-            while not any(f.stat().st_size for f in out.glob("checkpoints/member-0/*.bin")):
-                if process.poll() is not None:
-                    raise click.ClickException(Path("errors.txt").read_text())
-                time.sleep(0.05)
-            seconds.append(time.perf_counter() - began)
-            process.kill()
-            process.wait()
-        rows.append((method, seconds[0], spread(seconds[1:])))
+        caches = [f"cache-{method}-{attempt}" for attempt in range(REPEATS)]
+        cold, warm = zip(*((seconds(method, c), seconds(method, c)) for c in caches), strict=True)
+        rows.append((method, spread(cold), spread(warm)))
     print_table(("Launch to first window, s", "Cold cache", "Warm cache"), rows)
 
 
 def learning():
     rows, files = [], [case(1024, seed=0), *(case(8192, seed) for seed in range(1, 1 + REPEATS))]
-    contenders = {"JAX, the paper's schedule": "jax"} | {
-        f"adaptive, {minimiser}": json.dumps({"method": "adaptive", "minimiser": minimiser})
-        for minimiser in ("lbfgs", "lean-lbfgs")
+    programs = {"JAX, the paper's schedule": "jax"} | {
+        f"adaptive, {name}": json.dumps({"method": "adaptive", "minimiser": name})
+        for name in MINIMISERS
     }
-    for who, argument in contenders.items():
-        options = OPTIONS if argument == "jax" else {}
-        found = measure("learning_time.py", *files, argument, environment=options)
+    for who, argument in programs.items():
+        tried = ("our options", "unrolling, tree sums") if argument == "jax" else ("no options",)
+        runs = [
+            measure("learning_time.py", *files, argument, flags=jax_options()[o]) for o in tried
+        ]
+        found = min(runs, key=lambda run: np.median(run["seconds"]))
         rows.append((who, spread(found["windows"]), spread(found["seconds"])))
     print_table(("To a relative tMSE of 0.03", "Windows", "Seconds"), rows)
 
@@ -141,32 +159,43 @@ def learning():
 def workers():
     def seconds(members, count):
         began = time.perf_counter()
-        more = ("--members", members, "--workers", count, "--out", f"workers-{members}-{count}")
+        more = ("--members", members, "--workers", count, "--out", "workers")
         finish(launch(*LEARN, data, *more, one_core=False))
-        return time.perf_counter() - began
+        taken = time.perf_counter() - began
+        shutil.rmtree("workers")
+        return taken
 
-    data = observations(64)
-    seconds(2, 2)  # Fills the cache.
-    one, two = seconds(64, 1), seconds(64, 2)
-    print_table(("", "One worker, s", "Two, s", "Ratio"), [("64 members", one, two, one / two)])
+    rows = []
+    for windows in (64, 512):
+        data = observations(windows)
+        seconds(2, 2)  # Fills the cache.
+        one, two = np.array([(seconds(64, 1), seconds(64, 2)) for _ in range(REPEATS)]).T
+        rows.append((f"of {windows} windows", spread(one), spread(two), spread(one / two)))
+    print_table(("64 adaptive members", "One worker, s", "Two, s", "Gain"), rows)
 
 
 def scaling():
-    methods = {name: CASES[name] for name in ("4D-Var", "Online TC-CNN-c")}
-    methods["Adaptive, reduced"] = {"method": "adaptive", "form": "reduced"}
-    rows = []
+    methods = {
+        "4D-Var": CASES["4D-Var"],
+        "Online TC-CNN-c": {"method": "online", "network": "cnn-c"},
+        "Adaptive, reduced": {"method": "adaptive", "form": "reduced"},
+    }
+    rows, first = [], 8
     for name, settings in methods.items():
-        for copies, windows in ((1, 128), (10, 16), (100, 4), (1000, 2)):
-            chosen = json.dumps(settings | {"minimiser": "lean-lbfgs", "max_iterations": 10})
-            found = measure("cycle.py", case(windows, copies=copies), chosen)
-            figures = (found[key] for key in ("ms_per_window", "evaluations", "memory"))
-            rows.append((name, 36 * copies, *figures))
-    print_table(("Method", "Sites", "ms per window", "Evaluations", "Peak GB"), rows)
+        for sites, timed in ((36, 512), (360, 128), (3600, 32), (36000, 8)):
+            run = measure("size.py", case(first + timed, sites=sites), json.dumps(settings), first)
+            each = 1e3 * np.median(run["ms_per_window"]) / sites / run["evaluations"]
+            keys = ("evaluations", "first_evaluations", "unconverged", "srmse", "memory")
+            rows.append((name, sites, spread(run["ms_per_window"]), each, *map(run.get, keys)))
+    columns = ("µs per site and evaluation", "Evaluations", f"In the first {first} windows")
+    more = ("Unconverged", "sRMSE", "Peak GB")
+    print_table(("Method", "Sites", "ms per window", *columns, *more), rows)
 
 
 def batching():
     found = measure("batching.py")
-    print_table(("One gradient", "µs per member"), [r for r in found.items() if r[0] != "memory"])
+    rows = [row for row in found.items() if row[0] not in ("memory", "wall")]
+    print_table(("One gradient", "µs per member"), rows)
 
 
 PARTS = {part.__name__: part for part in (cycles, start, learning, workers, scaling, batching)}

@@ -1,0 +1,71 @@
+"""Processes for the benchmarks, and the data that they read. All files go in the current folder."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import click
+import numpy as np
+
+CLEAN = {name: value for name, value in os.environ.items() if "XLA_FLAGS" not in name}
+
+import tfhybrid  # noqa: E402  It sets XLA's options, which the baselines must not inherit.
+
+HERE = Path(__file__).resolve().parent
+
+
+def launch(*arguments, flags=None, cache="cache", one_core=True):
+    """Start Python. tfhybrid and JAX both keep their compiled programs in the folder `cache`."""
+    core, folder = {max(os.sched_getaffinity(0))}, str(Path(cache).resolve())
+    environment = {
+        "TFHYBRID_CACHE": folder,
+        "JAX_COMPILATION_CACHE_DIR": folder,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    if flags:
+        environment["XLA_FLAGS"] = " ".join(f"{name}={value}" for name, value in flags.items())
+    with Path("errors.txt").open("w") as errors:
+        return subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=CLEAN | environment,
+            preexec_fn=(lambda: os.sched_setaffinity(0, core)) if one_core else None,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+        )
+
+
+def failure(process):
+    return click.ClickException(f"{process.args} failed:\n{Path('errors.txt').read_text()}")
+
+
+def finish(process):
+    """What a process printed, and its peak memory in GB."""
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise failure(process)
+    return output, usage.ru_maxrss / 1e6
+
+
+def measure(script, *arguments, **how):
+    """The figures that a script prints, with its peak `memory` and the `wall` time of its life."""
+    began = time.perf_counter()
+    output, memory = finish(launch(HERE / script, *arguments, **how))
+    wall = time.perf_counter() - began
+    return json.loads(output.splitlines()[-1]) | {"memory": memory, "wall": wall}
+
+
+def case(windows, seed=1, sites=36):
+    """The paper's set-up as the baselines read it."""
+    path, generator = Path(f"case-{windows}-{seed}-{sites}.npz"), np.random.default_rng(seed)
+    if not path.exists():
+        settings = {"times": 6 * windows, "obs_std": 1, "seed": seed, "progress": False}
+        model = tfhybrid.build_physics("two-scale-lorenz", sites=sites)
+        truth = tfhybrid.simulate(model=model, **settings)["truth"].values
+        seen = truth + generator.normal(size=truth.shape)
+        weights = np.r_[generator.uniform(-1, 1, 80) * np.sqrt(6 / 85), np.zeros(33)]
+        np.savez(path, observations=seen, truth=truth, background=seen[0], weights=weights)
+    return path
