@@ -3,8 +3,7 @@
     python runs/benchmarks/memory.py
 
 Online learning of cnn-b on Lorenz-96, with 36 sites and windows of 6 times. Each command is a
-process of its own, whose resident memory is sampled. Needs psutil, which Dask brings, and 1.5 GB of
-disk.
+process of its own, whose resident memory is sampled. Needs 1.5 GB of disk.
 """
 
 import subprocess

@@ -84,6 +84,17 @@ def test_results_come_in_the_order_of_the_tasks(tmp_path, workers):
     assert (os.getpid() in processes) == (workers == 1)
 
 
+def grow():
+    """Keeps 400 MB more for the life of the process, as compiling does."""
+    sys.__dict__.setdefault("ballast", []).append(np.ones(50_000_000))
+    time.sleep(1.1)  # loky looks at the memory once a second.
+    return os.getpid()
+
+
+def test_a_worker_that_grows_is_kept():
+    assert len(set(run_tasks(grow, [()] * 6, workers=2))) == 2
+
+
 def test_only_the_task_of_a_killed_worker_is_run_again(tmp_path):
     results = run_tasks(square, [(tmp_path, number, 3) for number in range(6)], workers=2)
     assert results == [0, 1, 4, 9, 16, 25]

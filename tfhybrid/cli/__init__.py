@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 
 import click
@@ -40,3 +42,4 @@ def main() -> None:
     Start with `tfhybrid demo`. The exit status is 0 when done, 2 for bad usage or input, and 1 if
     the computation failed.
     """
+    atexit.register(gc.freeze)  # A last collection among TensorFlow's objects takes seconds.

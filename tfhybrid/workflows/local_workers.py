@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -18,6 +20,8 @@ from loky.process_executor import TerminatedWorkerError
 from tfhybrid.errors import ComputationError
 from tfhybrid.workflows.worker import ATTEMPTS, ONE_THREAD, Parcel, Reply, pack, work
 
+# loky replaces a worker that has grown by 300 MB, as one does by compiling. It would compile again.
+_ENVIRONMENT = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e18"}
 _started_early: list[loky.ProcessPoolExecutor] = []
 
 
@@ -85,7 +89,9 @@ def _submit(pool: loky.ProcessPoolExecutor, parcel: Parcel) -> Future[Reply]:
 
 
 def _start_worker() -> loky.ProcessPoolExecutor:
-    return loky.ProcessPoolExecutor(1, initializer=_follow, initargs=(os.getpid(),), env=ONE_THREAD)
+    return loky.ProcessPoolExecutor(
+        1, initializer=_follow, initargs=(os.getpid(),), env=_ENVIRONMENT
+    )
 
 
 def _follow(parent: int) -> None:
@@ -97,5 +103,6 @@ def _follow(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    atexit.register(gc.freeze)  # A last collection among TensorFlow's objects takes seconds.
     if os.name == "posix":  # Elsewhere an orphan keeps its parent's number.
         threading.Thread(target=watch, daemon=True).start()
