@@ -8,12 +8,9 @@ import time
 from pathlib import Path
 
 import click
-import numpy as np
 
+# Importing tfhybrid sets XLA's options, which the baselines must not inherit.
 CLEAN = {name: value for name, value in os.environ.items() if "XLA_FLAGS" not in name}
-
-import tfhybrid  # noqa: E402  It sets XLA's options, which the baselines must not inherit.
-
 HERE = Path(__file__).resolve().parent
 
 
@@ -59,13 +56,8 @@ def measure(script, *arguments, **how):
 
 
 def case(windows, seed=1, sites=36):
-    """The paper's set-up as the baselines read it."""
-    path, generator = Path(f"case-{windows}-{seed}-{sites}.npz"), np.random.default_rng(seed)
+    """Made in another process: Linux starts a child's peak memory from the size of its parent."""
+    path = Path(f"case-{windows}-{seed}-{sites}.npz")
     if not path.exists():
-        settings = {"times": 6 * windows, "obs_std": 1, "seed": seed, "progress": False}
-        model = tfhybrid.build_physics("two-scale-lorenz", sites=sites)
-        truth = tfhybrid.simulate(model=model, **settings)["truth"].values
-        seen = truth + generator.normal(size=truth.shape)
-        weights = np.r_[generator.uniform(-1, 1, 80) * np.sqrt(6 / 85), np.zeros(33)]
-        np.savez(path, observations=seen, truth=truth, background=seen[0], weights=weights)
+        finish(launch(HERE / "make_case.py", path, windows, seed, sites, one_core=False))
     return path
