@@ -59,10 +59,10 @@ class Series:
         first, last = (_spell(label) for label in self.labels[[0, -1]])
         sites = " x ".join(map(str, self.shape))
         members = f", {self.values.shape[0]} members" if self.values.shape[0] > 1 else ""
-        return (
-            f"{self.source}: {len(self.times)} times from {first} to {last}, "
-            f"{sites} sites{members}, {missing:.1%} missing"
-        )
+        count = len(self.times)
+        span = f"{count} times from {first} to {last}" if count > 1 else f"1 time, {first}"
+        plural = "s" * (sites != "1")
+        return f"{self.source}: {span}, {sites} site{plural}{members}, {missing:.1%} missing"
 
 
 def _spell(label: np.generic) -> str:

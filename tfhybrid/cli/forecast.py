@@ -25,4 +25,7 @@ def command(**given: Any) -> None:
     """Forecast from each row of STATES."""
     result = options.function("forecast")(**given)
     starts, leads = result.sizes["time"], result.sizes["lead"]
-    click.echo(f"Wrote {starts} forecasts with {leads} leads each to {given['out']}.")
+    click.echo(
+        f"Wrote {starts} forecast{'s' * (starts != 1)} with {leads} lead{'s' * (leads != 1)} "
+        f"to {given['out']}."
+    )

@@ -30,4 +30,5 @@ from tfhybrid.cli import options
 def command(**given: Any) -> None:
     """Run a model as the truth, and observe it with noise."""
     result = options.function("simulate")(**given)
-    click.echo(f"Wrote {result.sizes['time']} times to {given['out']}.")
+    count = result.sizes["time"]
+    click.echo(f"Wrote {count} time{'s' * (count != 1)} to {given['out']}.")
