@@ -20,11 +20,11 @@ import tfhybrid
 from tfhybrid.assimilation.cycle import Chunk, gather
 from tfhybrid.evaluation.scores import rmse
 from tfhybrid.learning.offline import Training, train
+from tfhybrid.problem.member import Member
+from tfhybrid.problem.preparation import prepare
+from tfhybrid.progress import Progress
+from tfhybrid.running.stages import offline_pairs
 from tfhybrid.storage.run_file import read_run_file
-from tfhybrid.workflows.member import Member
-from tfhybrid.workflows.preparation import prepare
-from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.stages import offline_pairs
 
 
 class Case(NamedTuple):

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from survival.common import counted_windows
+from running.common import counted_windows
 
 import tfhybrid
+from tfhybrid.running import completion
 from tfhybrid.storage.formats import FORMAT_VERSION
 from tfhybrid.storage.posterior_file import read_posterior
-from tfhybrid.workflows import completion
 
 STORE = Path(__file__).with_name("stored_runs")
 METHODS = ("4dvar", "online", "adaptive", "offline")

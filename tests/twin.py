@@ -9,10 +9,10 @@ import tfhybrid
 from tfhybrid.assimilation.cycle import gather
 from tfhybrid.evaluation.scores import pair_mse, rmse
 from tfhybrid.learning.pairs import make_pairs
+from tfhybrid.problem.member import Member
+from tfhybrid.problem.preparation import prepare
+from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
-from tfhybrid.workflows.member import Member
-from tfhybrid.workflows.preparation import prepare
-from tfhybrid.workflows.progress import Progress
 
 
 def simulate(model="two-scale-lorenz", obs_std=1, **settings):

@@ -11,7 +11,7 @@ import numpy as np
 
 from tfhybrid import TendencyHybrid
 from tfhybrid.backend import tf
-from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.trajectory import integrate_with_adjoint, regular_legs, repeat
 from tfhybrid.hybrid.equations import Equations
 

@@ -10,15 +10,15 @@ import time
 
 import numpy as np
 
-from tfhybrid import compile_cache
+from tfhybrid.compiling import compile_cache
 
 compile_cache.enable()  # As the commands do. It must come before TensorFlow loads.
 
 from tfhybrid.assimilation.cycle import gather  # noqa: E402
+from tfhybrid.problem.member import Member  # noqa: E402
+from tfhybrid.problem.preparation import prepare  # noqa: E402
+from tfhybrid.progress import Progress  # noqa: E402
 from tfhybrid.settings import Settings  # noqa: E402
-from tfhybrid.workflows.member import Member  # noqa: E402
-from tfhybrid.workflows.preparation import prepare  # noqa: E402
-from tfhybrid.workflows.progress import Progress  # noqa: E402
 
 
 def build(case, settings):

@@ -5,7 +5,7 @@ import tensorflow as tf
 from tfhybrid import backend
 from tfhybrid.assimilation.minimisers import MINIMISERS
 from tfhybrid.assimilation.objective import Objective
-from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.compiling.compilation import Compiled
 
 
 def rosenbrock(point, wall):

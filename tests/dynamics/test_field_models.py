@@ -4,7 +4,7 @@ import tensorflow as tf
 from scipy.integrate import solve_ivp
 
 from tfhybrid import InputError, TendencyHybrid, build_physics
-from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.tangent import perturbations, sensitivities
 from tfhybrid.dynamics.trajectory import Flow, Legs, integrate, regular_legs, trajectory
 

@@ -5,8 +5,8 @@ import pytest
 import tensorflow as tf
 
 import tfhybrid
+from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics import tangent
-from tfhybrid.dynamics.compilation import Compiled
 
 MATRIX = np.random.default_rng(0).normal(size=(6, 6))
 

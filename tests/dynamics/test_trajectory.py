@@ -6,7 +6,7 @@ from reference import FAST, STATE, WEIGHTS
 from scipy.integrate import solve_ivp
 
 from tfhybrid import InputError, Physics, ResolventHybrid, TendencyHybrid, build_physics
-from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.tangent import perturbations, sensitivities
 from tfhybrid.dynamics.trajectory import Legs, integrate, regular_legs, trajectory
 from tfhybrid.hybrid.equations import Equations

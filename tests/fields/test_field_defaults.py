@@ -9,9 +9,9 @@ from tfhybrid.hybrid.networks import build_network
 from tfhybrid.learning.scales import MOST_CANCELLATION, USUAL_RESPONSE, Scales, cancellation
 from tfhybrid.learning.schedules import Schedule
 from tfhybrid.learning.smoothness import ERROR_SHARE, error_length, smooth_fill
+from tfhybrid.problem.preparation import prepare
+from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
-from tfhybrid.workflows.preparation import prepare
-from tfhybrid.workflows.progress import Progress
 
 RING = tfhybrid.Physics(lambda x: -x, dt=0.1, shape=(128,), periodic=(True,))
 

@@ -12,8 +12,8 @@ import pytest
 from tfhybrid import HybridWarning, InputError, Physics, ResolventHybrid, TendencyHybrid
 from tfhybrid.hybrid.models import Scaling
 from tfhybrid.hybrid.predictors import Predictors
-from tfhybrid.storage import user_code, user_networks
 from tfhybrid.storage.saved_models import load_model, save_model
+from tfhybrid.usercode import user_code, user_networks
 
 STATES = np.random.default_rng(0).normal(size=(4, 3))
 

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from survival import common
+from running import common
 
 from tfhybrid.storage.formats import FORMAT_VERSION
 

@@ -17,7 +17,7 @@ from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Belief, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.lowering import Outline
+from tfhybrid.compiling.lowering import Outline
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid

@@ -79,7 +79,7 @@ quiet = click.option(
 
 def function(name: str) -> Any:
     """A public function, with the compile cache turned on before it can load TensorFlow."""
-    from tfhybrid import compile_cache
+    from tfhybrid.compiling import compile_cache
 
     compile_cache.enable()
     return getattr(tfhybrid, name)

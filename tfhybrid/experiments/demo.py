@@ -6,11 +6,11 @@ import os
 from pathlib import Path
 from typing import Any
 
+from tfhybrid.api.runs import assimilate, learn
+from tfhybrid.api.simulate import simulate
+from tfhybrid.progress import Progress
+from tfhybrid.running.run import Run
 from tfhybrid.storage.run_folder import RunFolder
-from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.run import Run
-from tfhybrid.workflows.runs import assimilate, learn
-from tfhybrid.workflows.simulate import simulate
 
 WINDOWS = 512
 

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import keras
 
-from tfhybrid.dynamics.compilation import Compiled
-from tfhybrid.dynamics.lowering import Outline
+from tfhybrid.compiling.compilation import Compiled
+from tfhybrid.compiling.lowering import Outline
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid

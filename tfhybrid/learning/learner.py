@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.backend import Tensor, load, tf
-from tfhybrid.dynamics.compilation import Compiled
+from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.errors import HybridWarning
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.learning.pair_loss import PairErrors

@@ -15,7 +15,7 @@ from tfhybrid import backend
 from tfhybrid.dynamics.catalogue import MissingPhysics, as_physics
 from tfhybrid.errors import InputError
 from tfhybrid.storage.atomic import replacing
-from tfhybrid.storage.user_code import load_object, load_physics, loaded_modules
+from tfhybrid.usercode.user_code import load_object, load_physics, loaded_modules
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -41,7 +41,7 @@ def save_model(model: Hybrid, path: str | Path) -> None:
 
 def _without_optimiser(model: Hybrid) -> Any:
     from tfhybrid.hybrid.network_input import fit_network_input
-    from tfhybrid.storage.user_networks import clone, copy_weights
+    from tfhybrid.usercode.user_networks import clone, copy_weights
 
     network = model.network
     if network is None or not any(getattr(x, "compiled", False) for x in network._flatten_layers()):
@@ -87,7 +87,7 @@ def load_model(
         load_object(network)
     keras = backend.load("keras")
     from tfhybrid.hybrid import models
-    from tfhybrid.storage.user_networks import float64_by_default
+    from tfhybrid.usercode.user_networks import float64_by_default
 
     if isinstance(version, int) and version > models.FORMAT_VERSION:
         raise InputError(
@@ -147,7 +147,7 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 def _supplied_objects(keras: Any) -> dict[str, Any]:
     """The layers in the code that the user has named in this process."""
-    from tfhybrid.storage.user_networks import supplied_objects
+    from tfhybrid.usercode.user_networks import supplied_objects
 
     found = [value for module in loaded_modules() for value in vars(module).values()]
     layers = [x for x in found if inspect.isclass(x) and issubclass(x, keras.Layer)]

@@ -22,9 +22,9 @@ from tfhybrid.experiments.paper.results import Results
 from tfhybrid.experiments.paper.scales import SCALES
 from tfhybrid.experiments.paper.store import Store
 from tfhybrid.experiments.paper.verdicts import Claim
+from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 from tfhybrid.storage.atomic import replacing
-from tfhybrid.workflows.progress import Progress
 
 _NUMBERS = {str(number): name for number, name in enumerate(EXPERIMENTS[:-1], 1)}
 
@@ -78,7 +78,7 @@ def reproduce(
 
 def _run(label: str, tasks: list[Task], store: Store, settings: Settings, shown: Progress) -> None:
     from tfhybrid.experiments.paper.trials import perform
-    from tfhybrid.workflows.tasks import run_tasks
+    from tfhybrid.parallel.tasks import run_tasks
 
     # A repetition's tasks share their truths, which a process keeps for a while.
     tasks = sorted(tasks, key=lambda task: task.arguments["repetition"])

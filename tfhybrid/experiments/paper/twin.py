@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from tfhybrid.api.simulate import simulate
 from tfhybrid.assimilation.cycle import Cycle
 from tfhybrid.learning.pairs import Pairs, make_pairs
+from tfhybrid.problem.member import Member
+from tfhybrid.problem.preparation import prepare
+from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
-from tfhybrid.workflows.member import Member
-from tfhybrid.workflows.preparation import prepare
-from tfhybrid.workflows.progress import Progress
-from tfhybrid.workflows.simulate import simulate
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid

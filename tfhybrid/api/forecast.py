@@ -1,0 +1,218 @@
+"""`forecast`: from the states in a file, with one model or an ensemble drawn from its posterior."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from tfhybrid.api.outputs import require_new_file, require_room
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.learning.posterior import Posterior
+from tfhybrid.problem.inputs import read_companion, read_data
+from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
+from tfhybrid.problem.models import is_saved, open_model
+from tfhybrid.progress import Progress
+from tfhybrid.settings import Settings
+from tfhybrid.storage.formats import provenance
+from tfhybrid.storage.posterior_file import read_posterior
+from tfhybrid.storage.run_folder import posterior_beside
+from tfhybrid.storage.series_file import write_dataset
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+
+def forecast(
+    states: Any,
+    *,
+    steps: int,
+    every: int = 1,
+    members: int | None = None,
+    start_std: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> xr.Dataset:
+    """One forecast from each row of `states`.
+
+    Args:
+        states: A file or an array of whole states. Of a run's analysis.nc, the first member's.
+        steps: The integration steps to the last lead.
+        every: Keep one lead in so many.
+        members: Add an `ensemble` of this size. Its weights and its model noise come from the
+            posterior that an adaptive run saves beside its model.
+        start_std: The deviation of the noise on the ensemble's starting states. By default
+            that of the analyses, if `states` is an adaptive run's analysis.nc, and otherwise 0.
+        out: A netCDF file to write the result to.
+        settings: `model`, with its `physics`, `set`, `dt` and `predictors`; `seed`; how to read.
+
+    Returns:
+        `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for.
+    """
+    chosen = Settings.of({**settings, "members": members})
+    if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
+        raise InputError("--steps and --start-std cannot be negative, and --every is at least 1.")
+    require_new_file(out, overwrite)
+    series = read_data(chosen, states, ("analysis", "truth", "observations"), need_times=False)
+    Progress(progress).say(f"Read {series.describe()}")
+    forcing = read_companion(chosen, "predictors", chosen.predictors)
+    posterior = None if members is None else _posterior(chosen.model)
+    opened = open_model(chosen, series)
+    starts = as_states(series, opened.physics)[0]
+    if np.isnan(starts).any():
+        row = np.isnan(starts).any(1).argmax()
+        raise InputError(
+            f"{series.source} lacks {np.isnan(starts[row]).sum()} of the {starts.shape[1]} values "
+            f"of the state at time {series.labels[row]}. Forecast from whole states, such as a "
+            "run's analysis.nc."
+        )
+    require_room(
+        starts.size * (steps // every + 1) * (1 + (members or 0)),
+        "Ask for fewer --steps, or use --every.",
+    )
+    model = (
+        opened.hybrid()
+        if posterior is None or opened.trained is None
+        else opened.trained.variant(physics=opened.physics)
+    )
+    model = _with_forcing(model, forcing, series.times, steps)
+    space = state_coordinates(opened.physics, series, match_sites(series, opened.physics))
+    leads = np.arange(0, steps + 1, every)
+    shape = (len(starts), len(leads), *opened.physics.state_shape)
+    about = {"long_name": "forecast from the state at `time`", "units": series.units or "1"}
+    variables = {
+        "forecast": (
+            ("time", "lead", *space),
+            model.forecast(starts, steps, series.times, every).reshape(shape),
+            about,
+        )
+    }
+    if posterior is not None:
+        generator = np.random.default_rng(chosen.seed)
+        std = _stated_std(chosen, states, opened.physics) if start_std is None else start_std
+        drawn = [
+            _ensemble_member(
+                model,
+                posterior,
+                weights,
+                starts + std * generator.normal(size=starts.shape),
+                series.times,
+                steps,
+                generator,
+            )[:, ::every]
+            for weights in posterior.draw(generator, members or 0)
+        ]
+        variables["ensemble"] = (
+            ("member", "time", "lead", *space),
+            np.reshape(drawn, (-1, *shape)),
+            about,
+        )
+    coords = {
+        "time": series.labels,
+        "lead": ("lead", leads, {"long_name": "integration steps"}),
+        "lead_time": (
+            "lead",
+            leads * opened.physics.step_size,
+            {"long_name": "time since the start, in the model's unit"},
+        ),
+    }
+    result = xr.Dataset(
+        variables, coords | space, provenance("Forecasts") | {"model": opened.physics.name}
+    )
+    _require_finite(result)
+    if out is not None:
+        write_dataset(result, Path(out))
+    return result
+
+
+def _posterior(model: Any) -> Posterior:
+    if not is_saved(model):
+        raise InputError(
+            "--members draws from the posterior of an adaptive run. Give its model.keras as "
+            "--model."
+        )
+    return read_posterior(
+        posterior_beside(Path(model) / "model.keras" if Path(model).is_dir() else Path(model))
+    )
+
+
+def _stated_std(settings: Settings, states: Any, physics: Physics) -> np.ndarray | float:
+    """The deviations [time, n] that stand beside the analyses in their file, or else 0."""
+    name = f"{settings.variable or 'analysis'}_std"
+    try:
+        series = read_data(settings.but(variable=name), states, need_times=False)
+    except InputError:
+        return 0.0
+    return as_states(series, physics)[0]
+
+
+def _with_forcing(model: Hybrid, forcing: Any, times: np.ndarray, steps: int) -> Hybrid:
+    from tfhybrid.problem.member import replace_forcing
+
+    if forcing is not None:
+        model = model.variant(predictors=replace_forcing(model.predictors, forcing))
+    known = model.forcing.numpy()[:, 0]
+    if model.predictors.names and (
+        times[0] < known[0] or times[-1] + steps * model.physics.step_size > known[-1]
+    ):
+        message = (
+            "The forecast goes beyond the forcing series, whose ends are held. Give longer "
+            "--predictors."
+        )
+        warnings.warn(message, HybridWarning, stacklevel=3)
+    return model
+
+
+def _ensemble_member(
+    model: Hybrid,
+    posterior: Posterior,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    times: np.ndarray,
+    steps: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """One member [time, steps + 1, n], to first order in its weights, as the posterior is.
+
+    The model's noise was measured at the end of each cycle, so it builds up beside the forecast
+    and joins it then.
+    """
+    from tfhybrid.hybrid.forecasting import forecast as run
+
+    physics, step = model.physics, 1e-4
+    nudged = model.weight_vector() + step * (weights - posterior.mean)
+    std = np.repeat(
+        np.sqrt(posterior.model_noise * physics.step_size), physics.size // physics.channels
+    )
+    per_cycle, rows = (
+        max(1, round(float(posterior.cycle_time) / physics.step_size)),
+        [starts[:, None]],
+    )
+    for done in range(0, steps, per_cycle):
+        now = times + done * physics.step_size
+        plain, moved = (
+            run(model, rows[-1][:, -1], per_cycle, now, 1, w)[:, 1:] for w in (None, nudged)
+        )
+        rows.append(
+            plain + (moved - plain) / step + std * generator.normal(size=plain.shape).cumsum(1)
+        )
+    return np.concatenate(rows, 1)[:, : steps + 1]
+
+
+def _require_finite(result: xr.Dataset) -> None:
+    for values in result.data_vars.values():
+        by_lead = values.transpose("lead", ...).values.reshape(result.sizes["lead"], -1)
+        blown = ~np.isfinite(by_lead).all(1)
+        if blown.any():
+            lead = int(result["lead"][blown.argmax()])
+            raise ComputationError(
+                f"The forecast blew up by step {lead}, so nothing was written. Try a smaller "
+                "--dt or fewer --steps, and check that the states are in the model's units."
+            )

@@ -1,0 +1,65 @@
+"""Learning from observations that arrive batch by batch."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from tfhybrid.api.runs import learn, resume
+from tfhybrid.problem.models import is_hybrid
+from tfhybrid.problem.preparation import CODE
+from tfhybrid.running.run import Run
+from tfhybrid.settings import OPTIONS
+from tfhybrid.storage.run_file import FROM_PYTHON, read_run_file
+from tfhybrid.storage.run_folder import RunFolder
+
+
+class Learner:
+    """Feeds batches to one run. However they are cut, the result is that of one run over them all.
+
+    The run lives in `out`, so a new `Learner` on the same folder carries on where another stopped,
+    unless it is told to `overwrite` it. The settings are those of `learn`.
+
+    Example:
+        learner = Learner("run", model="lorenz96", obs_std=1)
+        for batch in batches:
+            model = learner.update(batch).model()
+    """
+
+    def __init__(
+        self,
+        out: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        progress: bool = False,
+        **settings: Any,
+    ) -> None:
+        self._folder, self._overwrite = RunFolder(Path(out)), overwrite
+        self._progress, self._settings = progress, settings
+
+    def update(self, observations: Any, **newer: Any) -> Run:
+        """Learn from a batch. `newer` may extend the `predictors` or the `truth`."""
+        path = self._folder.path
+        if self._folder.run_file.exists() and not self._overwrite:
+            return resume(path, observations, progress=self._progress, **self._again() | newer)
+        settings = {"overwrite": self._overwrite, "progress": self._progress, **self._settings}
+        run = learn(observations, out=path, **settings | newer)
+        self._overwrite = False
+        return run
+
+    def _again(self) -> dict[str, Any]:
+        """The code that the folder cannot hold, and plain settings for `resume` to compare."""
+        stored, given = read_run_file(self._folder.run_file), dict(self._settings)
+        if is_hybrid(given.get("model")):
+            given["physics"] = given["model"].physics
+
+        def is_wanted(name: str, value: Any) -> bool:
+            if name in CODE and stored.get(name) == FROM_PYTHON:
+                return callable(value) or name != "operator"
+            if name in OPTIONS and isinstance(OPTIONS[name].kind, str):
+                return isinstance(value, int | float)
+            # The run has replaced these by what it made of them.
+            return name not in ("config", "schedule") and (name, value) != ("scaling", "auto")
+
+        return {name: value for name, value in given.items() if is_wanted(name, value)}

@@ -1,0 +1,80 @@
+"""`assimilate`, `learn` and `resume`: a run from its files to its report."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from tfhybrid.errors import InputError
+from tfhybrid.problem.preparation import PathLike, configured_out, gather_settings
+from tfhybrid.progress import Progress
+from tfhybrid.running.resuming import go_on
+from tfhybrid.running.run import Run
+from tfhybrid.running.starting import start
+from tfhybrid.storage.run_folder import RunFolder
+
+
+def assimilate(
+    observations: Any = None,
+    *,
+    out: PathLike | None = None,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Run:
+    """Estimate the state with cycled 4D-Var. The arguments are those of `learn`."""
+    gathered = gather_settings(config, observations=observations, **settings)
+    return start("assimilate", gathered, _folder(out, config), overwrite, Progress(progress))
+
+
+def learn(
+    observations: Any = None,
+    *,
+    out: PathLike | None = None,
+    config: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Run:
+    """Learn a correction of a model from observations.
+
+    Args:
+        observations: A file, or an xarray, pandas or NumPy object.
+        out: The folder for the results.
+        config: A run file. The other arguments win over it.
+        overwrite: Replace a run that `out` already holds.
+        progress: Report on standard error.
+        settings: Any of `Settings`, which are the command's flags. `model` and `obs_std` are
+            needed. `model`, `network` and `operator` may be Python objects.
+
+    Raises:
+        InputError: A file or a setting cannot be used. What `out` held is still there.
+        ComputationError: A member diverged. The results of the others have been written.
+    """
+    gathered = gather_settings(config, observations=observations, **settings)
+    return start("learn", gathered, _folder(out, config), overwrite, Progress(progress))
+
+
+def resume(
+    folder: PathLike, observations: Any = None, *, progress: bool = True, **settings: Any
+) -> Run:
+    """Go on with a run that was stopped, or give it newer observations.
+
+    The result is that of one unbroken run over all the data. Times that the run already has are
+    not assimilated again.
+
+    Args:
+        folder: The run's folder.
+        observations: Newer observations, which may overlap the old.
+        settings: How to read them; `workers` or `scheduler`; longer `predictors` or `truth`; and
+            a `model`, `physics`, `network` or `operator` that was a Python object or has moved.
+    """
+    given = {name: value for name, value in settings.items() if value is not None}
+    return go_on(RunFolder(Path(folder)), observations, given, Progress(progress))
+
+
+def _folder(out: PathLike | None, config: PathLike | None) -> RunFolder:
+    if (out := out or configured_out(config)) is None:
+        raise InputError("Say where the results go with --out.")
+    return RunFolder(Path(out))

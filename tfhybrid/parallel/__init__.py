@@ -1,0 +1,1 @@
+"""Independent tasks in local workers or on a Dask cluster."""

@@ -1,0 +1,1 @@
+"""From settings and data to a model, a method and a cycle."""

@@ -1,0 +1,187 @@
+"""States and scales from the observations alone."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from tfhybrid.assimilation.algebra import dot
+from tfhybrid.assimilation.minimisers import lean_lbfgs
+from tfhybrid.assimilation.objective import Objective
+from tfhybrid.assimilation.operators import PointOperator
+from tfhybrid.backend import Tensor, tf
+from tfhybrid.compiling.compilation import Compiled
+from tfhybrid.dynamics.trajectory import pull_back
+from tfhybrid.errors import InputError
+from tfhybrid.learning.scales import Scales, cancellation, measure_scales
+from tfhybrid.learning.smoothness import error_length, smooth_fill
+from tfhybrid.problem.problem import CALIBRATION_TIMES, Problem
+
+FREE_RUN_STEPS = 4096
+OUTLIER_SPREADS = 10
+
+
+class FirstGuess:
+    """What one member's first observations say about the state.
+
+    Attributes:
+        scales: Of every variable. One that is never observed gets those of a free run.
+        error: [n], the typical observation error of each site's variable, in the state's units.
+        error_length: The distance over which background errors are likely to correlate, or 0.
+    """
+
+    def __init__(self, problem: Problem, member: int) -> None:
+        self._problem, physics = problem, problem.physics
+        self._points = physics.size // physics.channels
+        values, std = problem.observations(member).rows(0, CALIBRATION_TIMES)
+        if np.isnan(values).all():
+            raise InputError(f"The first {len(values)} times hold no value. Remove the empty rows.")
+        self._typical_std = float(np.median(std[~np.isnan(values)]))
+        if problem.settings.outlier_threshold:
+            values = _without_gross_errors(values, std)
+        self._sites, values, std = self._as_sites(values, std)
+        channel, times = self._sites // self._points, problem.times[: len(values)]
+        mean, spread, time = measure_scales(times, values, std, channel, physics.channels)
+        self._first_values = values[: problem.length]
+        self.error_length = error_length(physics, self._sites, values, std, spread)
+        self.scales = self._with_hidden(
+            Scales(mean, spread, time if time > 0 else problem.interval)
+        )
+        error = np.full(physics.channels, np.nan)
+        for index in np.flatnonzero(~np.isnan(spread)):
+            own = channel == index
+            error[index] = np.median(std[:, own][~np.isnan(values[:, own])])
+        hidden = np.nanmedian(error / self.scales.spread) * self.scales.spread
+        self.error = np.repeat(np.where(np.isnan(error), hidden, error), self._points)
+
+    def first_background(self) -> np.ndarray:
+        """The user's, and where that is silent the earliest value seen, or else the mean."""
+        state = self._fill(self._first_values, np.repeat(self._resting, self._points))
+        given = self._problem.given_background
+        return state if given is None else np.where(np.isnan(given), state, given)
+
+    def tendency_scale(self) -> np.ndarray:
+        """[variables], the size of the physics' terms. Its error is likely a share of that."""
+        problem, scales = self._problem, self.scales
+        factor = cancellation(problem.physics, self.first_background(), problem.times[0], scales)
+        return scales.spread / scales.time * factor
+
+    def state(self, values: np.ndarray) -> np.ndarray:
+        """A state from the observed values [times, m] of one window."""
+        at_sites = self._as_sites(values, np.full(values.shape, self._typical_std))[1]
+        return self._fill(at_sites, np.repeat(self.scales.mean, self._points))
+
+    def _fill(self, values: np.ndarray, state: np.ndarray) -> np.ndarray:
+        state = state.copy()
+        # A field's later values have moved on, and mixing times would only make it rough.
+        for row in values[: 1 if len(self._problem.physics.periodic) > 1 else None][::-1]:
+            state[self._sites[~np.isnan(row)]] = row[~np.isnan(row)]
+        physics, given = self._problem.physics, self._problem.settings.correlation_length
+        if physics.periodic and (length := given or self.error_length):
+            first = np.full(physics.size, np.nan)
+            first[self._sites[~np.isnan(values[0])]] = values[0][~np.isnan(values[0])]
+            shape = (physics.channels, *physics.grid_shape)
+            for field, known in zip(state.reshape(shape), first.reshape(shape), strict=True):
+                if 0 < np.isnan(known).mean() < 1:
+                    field[:] = smooth_fill(physics, known, np.nanmean(known), length)
+        return state
+
+    @functools.cached_property
+    def _suggested(self) -> np.ndarray:
+        """A state from the user's background or the model's own start. NaN where neither says."""
+        physics, given = self._problem.physics, self._problem.given_background
+        own = (
+            physics.initial(np.random.default_rng(0))
+            if callable(physics.initial)
+            else physics.initial
+        )
+        own = (
+            np.full(physics.size, np.nan)
+            if own is None
+            else np.broadcast_to(np.asarray(own, float), physics.state_shape).ravel()
+        )
+        return own if given is None else np.where(np.isnan(given), own, given)
+
+    def _with_hidden(self, scales: Scales) -> Scales:
+        hidden, physics = np.isnan(scales.spread), self._problem.physics
+        suggested = self._suggested.reshape(physics.channels, -1).mean(1)
+        fallback = np.where(np.isnan(suggested), np.nanmean(scales.mean), suggested)
+        self._resting = np.where(hidden, fallback, scales.mean)
+        mean, spread = self._resting, scales.spread
+        if hidden.any() and physics.tendency is not None:
+            span = self._problem.times[:CALIBRATION_TIMES][-1] - self._problem.times[0]
+            every = max(1, min(int(span / physics.step_size), FREE_RUN_STEPS) // 64)
+            run = self._problem.model.hybrid().forecast(
+                self.first_background(), 64 * every, self._problem.times[0], every
+            )
+            fields = run[8:].reshape(-1, physics.channels, self._points)
+            if np.isfinite(run).all():
+                mean = np.where(hidden, fields.mean((0, 2)), mean)
+                # A model that comes to rest says nothing about the spread, but its level does.
+                spread = np.where(
+                    hidden, np.maximum(fields.std((0, 2)), 0.1 * np.abs(mean)), spread
+                )
+        usual = (
+            np.nanmedian(np.where(scales.spread > 0, scales.spread, np.nan))
+            if (scales.spread > 0).any()
+            else 1.0
+        )
+        return Scales(mean, np.where(spread > 1e-12 * usual, spread, usual), scales.time)
+
+    def _as_sites(
+        self, values: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Observed values as values of some sites: those sites, the values and their errors."""
+        operator = self._problem.operator
+        if isinstance(operator, PointOperator):
+            return operator.nearest_sites, values, std
+        start = np.tile(np.where(np.isnan(self._suggested), 1.0, self._suggested), (len(values), 1))
+        weights = np.divide(1.0, std, out=np.zeros_like(values), where=~np.isnan(values))
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (16, *values.shape))
+        states, precision = self._invert(start, np.nan_to_num(values), weights, probes)
+        seen = np.isfinite(states) & (precision > 0)
+        if not seen.any():
+            raise InputError(
+                "--operator gives no finite values near the first state. Give a --background "
+                "where it does."
+            )
+        errors = np.divide(1.0, np.sqrt(precision), out=np.ones_like(states), where=seen)
+        return np.arange(states.shape[1]), np.where(seen, states, np.nan), errors
+
+    @functools.cached_property
+    def _invert(self) -> Compiled:
+        """The states near `start` that fit the values best, and how well each site is seen."""
+        operator = self._problem.operator
+
+        def invert(start: Tensor, values: Tensor, weights: Tensor, probes: Tensor) -> Any:
+            def misfits(move: Tensor) -> Tensor:
+                scaled = (operator(start + tf.reshape(move, start.shape)) - values) * weights
+                return tf.where(weights > 0, scaled, tf.zeros_like(scaled))
+
+            def value_and_gradient(move: Tensor) -> Any:
+                now = misfits(move)
+                return dot(now, now) / 2, pull_back(misfits, (move,), now)[0]
+
+            objective = Objective(start.shape.num_elements(), value_and_gradient, None)  # type: ignore[arg-type]
+            move = lean_lbfgs(objective, tf.zeros([], tf.float64), tf.constant(300)).point
+            squares = tf.map_fn(lambda probe: pull_back(misfits, (move,), probe)[0] ** 2, probes)
+            return tuple(
+                tf.reshape(part, start.shape)
+                for part in (tf.reshape(start, [-1]) + move, tf.reduce_mean(squares, 0))
+            )
+
+        return Compiled(invert)
+
+
+def _without_gross_errors(values: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """One wild value would set the scale of the whole problem."""
+    values = values.copy()
+    for column, errors in zip(values.T, std.T, strict=True):
+        if not np.isnan(column).all():
+            low, middle, high = np.nanpercentile(column, [10, 50, 90])
+            column[
+                np.abs(column - middle) > OUTLIER_SPREADS * np.maximum((high - low) / 2.5, errors)
+            ] = np.nan
+    return values

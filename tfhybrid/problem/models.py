@@ -1,0 +1,158 @@
+"""From what the user calls a model to physics that fits their data."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from tfhybrid.dynamics.catalogue import BUILT_IN, as_physics, build_physics, layout_options
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.errors import InputError
+from tfhybrid.problem.layout import require_every_site
+from tfhybrid.series import Series
+from tfhybrid.settings import Settings
+from tfhybrid.storage.run_file import FROM_PYTHON, names_a_file
+from tfhybrid.storage.saved_models import load_model
+from tfhybrid.usercode.user_code import load_physics
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+SMALLEST_RING = 8
+
+
+class Model(NamedTuple):
+    """Physics, and the trained hybrid that it came in, if it did."""
+
+    physics: Physics
+    trained: Hybrid | None = None
+
+    def hybrid(self) -> Hybrid:
+        """The model as it stands, ready to forecast."""
+        from tfhybrid.hybrid.models import TendencyHybrid
+
+        if self.trained is None:
+            return TendencyHybrid(self.physics)
+        return self.trained.variant(physics=self.physics, estimate=())
+
+
+def is_saved(spec: Any) -> bool:
+    """Whether `spec` is the path of a saved hybrid or of a run folder."""
+    return names_a_file(spec) or (
+        isinstance(spec, str) and spec not in BUILT_IN and Path(spec).is_dir()
+    )
+
+
+def is_hybrid(spec: Any) -> bool:
+    """Whether `spec` is a hybrid model, asked without loading TensorFlow."""
+    models = sys.modules.get("tfhybrid.hybrid.models")
+    return models is not None and isinstance(spec, models.Hybrid)
+
+
+def known_variables(spec: Any) -> tuple[str, ...]:
+    """A model's variables, if they can be had without running the user's code."""
+    if isinstance(spec, str):
+        return build_physics(spec).variables if spec in BUILT_IN else ()
+    return tuple(getattr(getattr(spec, "physics", spec), "variables", ()))
+
+
+def open_model(settings: Settings, data: Series | None = None, size: int | None = None) -> Model:
+    """The model that the settings name, as large as the states in `data` or as `size` says."""
+    spec, trained = settings.model, None
+    if spec is None:
+        raise InputError("Say which model to use with --model, for example --model lorenz96.")
+    for name in ("model", "physics", "network", "operator"):
+        if isinstance(getattr(settings, name), str) and getattr(settings, name) == FROM_PYTHON:
+            raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
+    if is_saved(spec):
+        own = (
+            settings.network
+            if ":" in str(settings.network) and isinstance(settings.network, str)
+            else None
+        )
+        trained = load_model(spec, settings.physics, network=own)
+    elif is_hybrid(spec):
+        trained = spec
+    if trained is not None:
+        physics = trained.physics.with_parameters(trained.parameters)
+    else:
+        physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
+    if trained is not None and trained.period is not None and settings.dt not in (None, physics.dt):
+        raise InputError(f"A resolvent correction keeps its step of {physics.dt:g}. Drop --dt.")
+    physics = _sized(physics, settings, data, size, keep_step=trained is not None)
+    changes: dict[str, Any] = {"dt": settings.dt, "scheme": settings.scheme}
+    physics = dataclasses.replace(physics, **{k: v for k, v in changes.items() if v is not None})
+    return Model(physics, trained)
+
+
+def _sized(
+    physics: Physics, settings: Settings, data: Series | None, size: int | None, keep_step: bool
+) -> Physics:
+    layout = layout_options(physics.name) if physics.options is not None else {}
+    options = {name: value for name, value in settings.set.items() if name in layout}
+    parameters = {name: value for name, value in settings.set.items() if name not in layout}
+    shape = (size,) if size else None if data is None else data.shape
+    if (
+        shape
+        and "sites" in layout
+        and "sites" not in options
+        and len(shape) == len(physics.state_shape)
+    ):
+        whole_state = physics.resolved is not None and shape == physics.shape
+        if data is not None and size is None:
+            require_every_site(data)
+        options |= {} if whole_state else {"sites": shape[-1]}
+    if physics.options is not None and {**physics.options, **options} != physics.options:
+        old, physics = physics, build_physics(physics.name, **{**physics.options, **options})
+        if keep_step:
+            physics = dataclasses.replace(
+                physics, dt=old.dt, scheme=old.scheme, parameters=old.parameters
+            )
+    physics = physics.with_parameters(parameters)
+    if (
+        keep_step
+        and shape
+        and physics.options is None
+        and len(physics.periodic) == len(shape) == len(physics.state_shape)
+    ):
+        # A user's trained ring moves to the data's size, unless their physics is tied to one.
+        own = load_physics(settings.physics) if isinstance(settings.physics, str) else None
+        if (own or as_physics(settings.physics or physics)).shape is None:
+            return dataclasses.replace(physics, shape=shape)
+    if physics.shape is not None or shape is None:
+        return physics
+    if data is not None and size is None:
+        require_every_site(data)
+    if physics.periodic:
+        grid = shape[-len(physics.periodic) :]
+        return dataclasses.replace(
+            physics, shape=(len(physics.variables), *grid) if physics.variables else shape
+        )
+    has_variables = data is not None and len(shape) > 1 and data.dims[0] == "variable"
+    axes = len(shape) - has_variables
+    gridded = dataclasses.replace(physics, shape=shape, periodic=(True,) * axes)
+    convolves = isinstance(settings.network, str) and settings.network.startswith("cnn-")
+    if len(shape) == 1 and (convolves or shape[0] < SMALLEST_RING):
+        return gridded if convolves else dataclasses.replace(physics, shape=shape)
+    wraps = tuple(_looks_periodic(gridded, axis) for axis in range(-axes, 0))
+    return dataclasses.replace(gridded, periodic=wraps if len(shape) > 1 or wraps[0] else ())
+
+
+def _looks_periodic(physics: Physics, axis: int) -> bool:
+    """Whether turning a state round an axis turns its tendency with it."""
+    state = np.random.default_rng(0).uniform(0.5, 1.5, physics.state_shape)
+    if physics.tendency is None:
+        from tfhybrid.hybrid.forecasting import black_box_steps
+
+        pair = np.stack([state, np.roll(state, 1, axis)]).reshape(2, -1)
+        stepping = dataclasses.replace(physics, dt=physics.dt or 1.0)
+        plain, turned = black_box_steps(stepping, pair, np.zeros(2), 1).reshape(2, *state.shape)
+    else:
+        plain, turned = physics(np.stack([state, np.roll(state, 1, axis)])).numpy()
+    return bool(
+        np.allclose(np.roll(plain, 1, axis), turned, rtol=1e-9, atol=1e-12 * np.abs(plain).max())
+    )

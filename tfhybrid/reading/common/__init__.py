@@ -1,0 +1,1 @@
+"""What tables and grids share: options, limits, names, dates and values."""

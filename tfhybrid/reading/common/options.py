@@ -1,0 +1,84 @@
+"""What the user can say about a file when the file leaves it open."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tfhybrid.errors import InputError
+from tfhybrid.reading.common.units import parse_time_unit
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file. Each field is the command-line flag of the same name.
+
+    Attributes:
+        variable: The netCDF variable, array or column with the values; commas separate several.
+        time_column: The column or variable with the times. A column may be given by its number,
+            counting from 1.
+        site_column: The column of a long table that says which site each row is for.
+        std_variable: The column or variable with an error deviation for each value.
+        interval: The time between rows, for data with no times. They then start at 0.
+        time_unit: The model's unit of time, such as "day" or "6h". Dates need it.
+        date_format: A `strptime` format, such as "%d/%m/%Y".
+        fill_value: Numbers that stand for a missing value. NaN says that there is none.
+        decimal: The decimal mark, "." or ",". The other one may then group thousands.
+        encoding: The encoding of a text file that has no byte-order mark.
+        sheet: The name of a workbook's sheet, or its number counting from 1.
+    """
+
+    variable: str | None = None
+    time_column: str | None = None
+    site_column: str | None = None
+    std_variable: str | None = None
+    interval: float | None = None
+    time_unit: str | None = None
+    date_format: str | None = None
+    fill_value: tuple[float, ...] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        # TOML gives lists and integers, and Python callers a bare number.
+        try:
+            fills = tuple(float(fill) for fill in np.atleast_1d(self.fill_value))
+        except (TypeError, ValueError):
+            raise InputError(f"--fill-value must be a number, not {self.fill_value!r}.") from None
+        object.__setattr__(self, "fill_value", fills)
+        for name in ("variable", "time_column", "site_column", "std_variable", "sheet"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, str(getattr(self, name)))
+        if self.interval is not None and (
+            isinstance(self.interval, str) or not 0 < self.interval < math.inf
+        ):
+            raise InputError(f"--interval must be a positive number, not {self.interval!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.time_unit is not None:
+            parse_time_unit(self.time_unit)
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError):
+                raise InputError(
+                    f"--encoding {self.encoding!r} is not known. Try utf-8, cp1252 or utf-16."
+                ) from None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The user's options with the caller's hints: see `read_series`."""
+
+    options: ReadOptions
+    prefer: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    need_times: bool = True
+
+    @property
+    def vector_is_state(self) -> bool:
+        """Whether a bare vector is one state, rather than one site at many times."""
+        return not self.need_times and len(self.names) != 1

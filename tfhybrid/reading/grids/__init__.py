@@ -1,0 +1,1 @@
+"""netCDF, xarray and NumPy data."""

@@ -1,0 +1,130 @@
+"""From a wide or a long table to a series."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tfhybrid.errors import InputError
+from tfhybrid.reading.common import names
+from tfhybrid.reading.common.limits import check_pivot
+from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.common.values import blank_fills, place_rows
+from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
+from tfhybrid.reading.tables.roles import Roles, assign_roles
+from tfhybrid.reading.tables.table import Table
+from tfhybrid.reading.tables.time_column import find_times
+from tfhybrid.reading.tables.times import counted_stamps, order_times
+from tfhybrid.series import Series
+
+
+def series_from_table(table: Table, request: Request) -> Series:
+    """Read a table of either layout."""
+    if not len(table.lines) or not table.columns:
+        raise InputError("it holds no values.")
+    if len(table.columns) == 1 and request.vector_is_state and _is_bare_vector(table, request):
+        state = table.numbers(0)
+        table = Table([""] * len(state), list(state[:, None]), table.lines[:1], table.line_word)
+        stamps, taken = None, set[int]()
+    else:
+        stamps, taken = find_times(table, request)
+    roles = assign_roles(table, taken, stamps, request)
+    if stamps is None:
+        stamps = _times_by_count(table, roles, request)
+    if roles.is_long and len(roles.values) > 1:
+        stamps = np.tile(stamps, len(roles.values))
+        table, roles = melt(table, roles)
+    values = _stack(table, roles.values, request)
+    # Rows with no value need no time or site. One with a time still counts, as a gap.
+    empty = np.isnan(values).all(axis=1)
+    if (undated := pd.isna(stamps)).any():
+        if (undated & ~empty).any():
+            place = table.place(int(np.argmax(undated & ~empty)))
+            raise InputError(f"{place} has values but no time. Give it one, or remove it.")
+        keep = ~undated
+        table, stamps, values, empty = table.rows(keep), stamps[keep], values[keep], empty[keep]
+    if empty.all():
+        raise InputError("it holds no values: every one is missing.")
+    times = order_times(stamps, request)
+    members, member_count = np.zeros(len(stamps), dtype=int), 1
+    if roles.member is not None:
+        members, member_labels = ranked(table, roles.member, empty)
+        member_count = len(member_labels)
+    std = _stack(table, roles.stds, request) if roles.stds else None
+    slots = members * len(times.times) + times.index
+    rows = np.arange(len(stamps))
+    if roles.is_long:
+        sites, labels, positions = long_sites(table, roles, empty, slots)
+        site_count = int(sites.max()) + 1
+        rows = np.flatnonzero((sites >= 0) & (members >= 0))
+        slots = slots * site_count + sites
+        advice = "Remove one, or check --site-column and --time-column"
+    else:
+        labels, positions, site_count = None, {}, len(roles.values)
+        if table.has_header:
+            labels = names.site_labels([table.names[i] for i in roles.values])
+        rows = np.flatnonzero(members >= 0)
+        advice = "Remove one. If each row is for one site, give --site-column and --variable"
+    shape = (member_count, len(times.times), site_count)
+    check_pivot(len(rows) * values.shape[1], *shape)
+
+    def conflict(i: int, j: int) -> str:
+        same = "time and site" if roles.is_long else "time"
+        both = f"{table.place(rows[i])} and {table.place(rows[j])}"
+        return f"{both} have the same {same} but different values. {advice}."
+
+    def arrange(data: np.ndarray) -> np.ndarray:
+        kept = data if len(rows) == len(data) else data[rows]
+        size = int(np.prod(shape)) // data.shape[1]
+        return place_rows(slots[rows], size, kept, conflict).reshape(shape)
+
+    series = Series(
+        times=times.times,
+        labels=times.labels,
+        values=arrange(values),
+        dims=("site",),
+        coords={"site": np.arange(site_count) if labels is None else labels},
+        labelled=frozenset() if labels is None else frozenset({"site"}),
+        std=None if std is None else arrange(np.where(np.isnan(values), np.nan, std)),
+        positions=positions,
+    )
+    return _order_numbers(series) if not roles.is_long else series
+
+
+def _is_bare_vector(table: Table, request: Request) -> bool:
+    name = table.names[0]
+    return not (names.is_time(name) or (name and names.matches(name, request.names)))
+
+
+def _stack(table: Table, columns: list[int], request: Request) -> np.ndarray:
+    values = np.stack([table.numbers(i) for i in columns], axis=1)
+    return blank_fills(values, request.options.fill_value)
+
+
+def _times_by_count(table: Table, roles: Roles, request: Request) -> np.ndarray:
+    """With no times, the n-th row of each site and member is at the n-th time."""
+    keys = [
+        i for i in (roles.member, roles.site, roles.variable, *roles.positions) if i is not None
+    ]
+    if not keys:
+        return counted_stamps(len(table.lines), request)
+    groups = pd.DataFrame({i: table.labels(i)[0] for i in keys}).groupby(keys)
+    counts = groups.cumcount().to_numpy()
+    stamps = counted_stamps(counts.max() + 1, request)
+    if groups.size().nunique() > 1:
+        raise InputError("it has no times, and some sites have more rows than others. Add times.")
+    return stamps[counts]
+
+
+def _order_numbers(series: Series) -> Series:
+    """Columns called 0, 1, 10, 2 go in numeric order, as x0, x1, x10, x2 do."""
+    labels = series.coords["site"]
+    if labels.dtype.kind != "i" or (np.diff(labels) >= 0).all():
+        return series
+    order = np.argsort(labels)
+    std = None if series.std is None else series.std[..., order]
+    return replace(
+        series, values=series.values[..., order], std=std, coords={"site": labels[order]}
+    )

@@ -1,0 +1,136 @@
+"""The time of each row, in the user's terms and in the model's."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.reading.common import names
+from tfhybrid.reading.common.dates import DATE, compact_dates, parse_dates
+from tfhybrid.reading.common.options import ReadOptions, Request
+from tfhybrid.reading.common.units import parse_time_unit
+from tfhybrid.reading.tables import cells
+from tfhybrid.reading.tables.table import Table
+
+_SPREADSHEET_ORIGIN = np.datetime64("1899-12-30")
+_DURATION = re.compile(r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?|\d+ days?")
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """The distinct `times` in order, their `labels`, and for each row its position in them."""
+
+    times: np.ndarray
+    labels: np.ndarray
+    index: np.ndarray
+
+
+def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray:
+    """A column of times as float64, dates or durations. Empty cells give NaN or NaT."""
+    data = table.columns[column]
+    if data.dtype.kind in "Mm":
+        return data
+    if data.dtype.kind != "O" and options.date_format is None:
+        return _numbers_or_dates(table, column, options)
+    codes, texts = table.labels(column)
+    texts = [cells.clean(text) for text in texts]
+    given = [i for i, text in enumerate(texts) if text.casefold() not in cells.MISSING]
+    texts, size = [texts[i] for i in given], len(texts)
+
+    def place(i: int) -> str:
+        return table.place(int(np.argmax(codes == given[i])))
+
+    if options.date_format is None and all(
+        _DURATION.fullmatch(text) or re.fullmatch(r"\d+:\d\d", text) for text in texts
+    ):
+        full = [f"{text}:00" if text.count(":") == 1 else text for text in texts]
+        parsed = pd.to_timedelta(full, errors="coerce").to_numpy()
+    elif options.date_format is not None or any(map(cells.is_date, texts[:10])):
+        parsed = parse_dates(texts, options.date_format, place)
+    elif texts and all(cells.kind(text) is cells.Kind.WORD for text in texts[:10]):
+        raise InputError(
+            f"{place(0)}: the time {texts[0][:40]!r} is neither a number nor a date. Give "
+            "--date-format, or name another column with --time-column."
+        )
+    else:
+        return _numbers_or_dates(table, column, options)
+    stamps = np.full(size, "NaT", dtype=parsed.dtype)
+    stamps[given] = parsed
+    return stamps[codes]
+
+
+def _numbers_or_dates(table: Table, column: int, options: ReadOptions) -> np.ndarray:
+    """Numbers, unless they are dates in disguise: 20200102, or a spreadsheet's 43832."""
+    numbers = table.numbers(column)
+    known = ~np.isnan(numbers)
+    if not known.any():
+        return numbers
+    dates = compact_dates(numbers[known])
+    low, high = numbers[known].min(), numbers[known].max()
+    serial = low > 15_000 and high < 75_000  # From 1941 to 2105.
+    if serial and names.key(table.names[column]) in ("date", "dates", "datetime", "datum"):
+        dates = _SPREADSHEET_ORIGIN + np.rint(numbers[known] * 864e5).astype("timedelta64[ms]")
+        message = f"The numbers in {table.title(column)} were read as a spreadsheet's dates."
+        warnings.warn(message, HybridWarning, stacklevel=2)
+    elif dates is None and options.time_unit and (serial or (low > 5e8 and high < 2.5e9)):
+        warnings.warn(
+            f"The numbers in {table.title(column)} were taken to be in the model's unit: "
+            "--time-unit only converts dates. If they stand for dates, write them as dates.",
+            HybridWarning,
+            stacklevel=2,
+        )
+    if dates is None:
+        return numbers
+    stamps = np.full(len(numbers), "NaT", dtype=DATE)
+    stamps[known] = dates
+    return stamps
+
+
+def counted_stamps(rows: int, request: Request) -> np.ndarray:
+    """Times for data that has none."""
+    if request.options.interval is None and request.need_times:
+        raise InputError(
+            "it holds no times. Give the time between rows with --interval, or say where the "
+            "times are with --time-column (a name, or 1 for the first column)."
+        )
+    return np.arange(rows) * float(request.options.interval or 1)
+
+
+def order_times(stamps: np.ndarray, request: Request) -> Times:
+    """Sort the rows' times, none of them missing, and put them in the model's unit."""
+    options = request.options
+    if stamps.dtype.kind == "M":
+        stamps = stamps.astype(DATE)
+    elif stamps.dtype.kind != "m":
+        stamps = stamps.astype(np.float64)
+        if np.isinf(stamps).any():
+            raise InputError("one of its times is infinite. Correct or remove that row.")
+    labels, index = np.unique(stamps, return_inverse=True)
+    if labels.dtype.kind == "f":
+        times = labels
+    elif options.time_unit is None:
+        what = "dates" if labels.dtype.kind == "M" else "durations, or dates in a model's calendar"
+        raise InputError(
+            f"its times are {what}. Give the model's unit of time with --time-unit, such as day, "
+            "6h or year."
+        )
+    elif labels.dtype.kind == "M":
+        times = parse_time_unit(options.time_unit).since_1970(labels)
+    else:
+        seconds = labels / np.timedelta64(1, "s")
+        times = labels = seconds / parse_time_unit(options.time_unit).seconds
+    if (np.diff(times) <= 0).any():
+        raise InputError("some of its dates are too close to tell apart. Give times as numbers.")
+    if options.interval is not None and request.need_times and len(times) > 1:
+        spacing = np.diff(times).min()
+        if abs(spacing / options.interval - 1) > 0.05:
+            raise InputError(
+                f"it has its own times, {spacing:g} apart, but --interval is {options.interval:g}."
+                " Drop --interval, which is for data with no times."
+            )
+    return Times(times, labels, index)

@@ -1,0 +1,1 @@
+"""Everything that needs a run folder: starting, checkpoints, resuming and results."""

@@ -1,0 +1,61 @@
+"""Noticing that the user's own code has changed in the middle of a run.
+
+Code counts by what it computes, so a comment or a move changes nothing, and a Python object or an
+edit to a file that the model imports is covered too.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from tfhybrid.assimilation.operators import FunctionOperator
+from tfhybrid.backend import tf
+from tfhybrid.errors import HybridWarning
+from tfhybrid.problem.first_guess import FirstGuess
+from tfhybrid.problem.problem import Problem
+
+PROBES = 4
+
+
+def probe_code(problem: Problem) -> dict[str, np.ndarray]:
+    """A few states like the first background, and what the user's code makes of them."""
+    if not _has_own_tendency(problem) and not isinstance(problem.operator, FunctionOperator):
+        return {}
+    guess = FirstGuess(problem, 0)
+    noise = np.random.default_rng(0).normal(size=(PROBES, problem.physics.size))
+    states = guess.first_background() + guess.error * noise
+    return {"states": states, **_results(problem, states)}
+
+
+def warn_if_edited(problem: Problem, probed: Mapping[str, np.ndarray]) -> None:
+    """Compare the code with what `probe_code` found when the run started."""
+    if not probed or probed["states"].shape[1] != problem.physics.size:
+        return  # The checkpoints refuse a model of another size.
+    for name, now in _results(problem, probed["states"]).items():
+        then = probed.get(name, now)
+        # Another machine's round-off is not an edit.
+        slack = 1e-6 * np.max(np.abs(then), where=np.isfinite(then), initial=0)
+        if not np.allclose(now, then, rtol=0, atol=slack, equal_nan=True):
+            warnings.warn(
+                f"The {name} has changed since the run started. The rest of the run uses the new "
+                "code, and what was done stays. To use it throughout, start a new run.",
+                HybridWarning,
+                stacklevel=2,
+            )
+
+
+def _has_own_tendency(problem: Problem) -> bool:
+    return problem.physics.options is None and problem.physics.tendency is not None
+
+
+def _results(problem: Problem, states: np.ndarray) -> dict[str, np.ndarray]:
+    results = {}
+    if _has_own_tendency(problem):
+        times = tf.constant(np.full(len(states), problem.times[0]))
+        results["model"] = problem.physics.rate(tf.constant(states), times, {})
+    if isinstance(problem.operator, FunctionOperator):
+        results["operator"] = problem.operator(tf.constant(states))
+    return {name: np.asarray(values) for name, values in results.items()}

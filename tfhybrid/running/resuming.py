@@ -1,0 +1,143 @@
+"""Going on with a run: what may change, and how newer data enter its folder."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import shutil
+import time
+from typing import Any
+
+import numpy as np
+
+from tfhybrid.errors import InputError
+from tfhybrid.problem.inputs import STATES_FIRST, Inputs, read_companion, read_data
+from tfhybrid.problem.preparation import CODE, gather_settings, reopen
+from tfhybrid.progress import Progress
+from tfhybrid.running.completion import complete, noted_warnings
+from tfhybrid.running.newer_data import append_newer, read_newer
+from tfhybrid.running.run import Run
+from tfhybrid.series import Series
+from tfhybrid.settings import OPTIONS, Settings, flag
+from tfhybrid.storage.checkpoints import load_checkpoints
+from tfhybrid.storage.run_file import FROM_PYTHON, fixed_settings, names_a_file, update_run_file
+from tfhybrid.storage.run_folder import RunFolder
+
+_COMPANIONS = ("truth", "predictors")
+_WHERE = ("workers", "scheduler")
+_START_AGAIN = "Start a new one, from its model.keras if you want to keep what it has learned."
+
+
+def go_on(folder: RunFolder, observations: Any, given: dict[str, Any], progress: Progress) -> Run:
+    """Check what is given against the run, add the newer data, and finish."""
+    began = time.perf_counter()
+    folder.require_run(or_set_up=True)
+    with noted_warnings() as notes, folder.locked():
+        folder.require_known_formats()
+        stored, inputs = gather_settings(folder.run_file), Inputs.restore(folder)
+        for start in load_checkpoints(folder.start):
+            _require_unedited(folder, start.facts["settings"])
+            notes += start.facts["warnings"]
+            break
+        changes = _changes(stored, given, "operator" in inputs.arrays)
+        settings = gather_settings(folder.run_file, **given)
+        sources = {"observations": observations} | {name: given.get(name) for name in _COMPANIONS}
+        longer = _longer_series(inputs, settings, sources, progress)
+        moved = {k: v for k, v in changes.items() if k in CODE and isinstance(v, str)}
+        if longer or moved:
+            from tfhybrid.problem.trial import try_out
+
+            try_out(reopen(folder, changes, dataclasses.replace(inputs, **longer)))  # type: ignore[arg-type]
+        if moved:
+            update_run_file(folder.run_file, moved)
+        if longer:
+            _store(folder, inputs, longer)
+        del inputs, longer
+        return complete(folder, changes, progress, notes, began)
+
+
+def _require_unedited(folder: RunFolder, first: dict[str, Any]) -> None:
+    now = fixed_settings(folder.run_file)
+    for name in (name for name in first if now.get(name) != first[name]):
+        raise InputError(
+            f"`{name}` in {folder.run_file} has been edited since the run started. Put it back, "
+            "or give that file to --config with another --out."
+        )
+
+
+def _changes(stored: Settings, given: dict[str, Any], has_matrix: bool) -> dict[str, Any]:
+    """Those of the given settings that the members' work depends on. Refuses any that it cannot."""
+    checked, changes = Settings.of({"window": stored.window} | given), {}
+    for name in given:
+        old, new = getattr(stored, name), getattr(checked, name)
+        if name in _WHERE or (name in CODE and _stands_in(name, old, new, has_matrix)):
+            changes[name] = new
+        elif name in _COMPANIONS or (OPTIONS[name].group == "reading" and name != "time_unit"):
+            continue
+        elif type(old) is not type(new) or old != new:
+            raise InputError(f"{flag(name)} cannot change in the middle of a run. {_START_AGAIN}")
+    return changes
+
+
+def _stands_in(name: str, old: Any, new: Any, has_matrix: bool) -> bool:
+    """Whether `new` can be the user's own code that the run knows as `old`."""
+
+    def is_own(spec: Any) -> bool:
+        if not isinstance(spec, str):
+            return spec is not None and not names_a_file(spec)
+        return spec == FROM_PYTHON or (":" in spec and not names_a_file(spec))
+
+    return is_own(old) and is_own(new) and not (name == "operator" and has_matrix)
+
+
+def _longer_series(
+    inputs: Inputs, settings: Settings, sources: dict[str, Any], progress: Progress
+) -> dict[str, Series]:
+    """Each series that the sources add something to."""
+    if sources["predictors"] is not None and inputs.predictors is None:
+        raise InputError("This run's network reads no predictors. Drop --predictors.")
+    longer = {}
+    for name, source in sources.items():
+        if source is None:
+            continue
+        read = functools.partial(_read, name, source)
+        if (old := getattr(inputs, name)) is None:
+            longer[name] = read(settings)
+            continue
+        newer, interval = read_newer(read, settings)
+        joined = append_newer(old, newer, settings.dt or 1.0, interval)
+        added = len(joined.times) - len(old.times)
+        if name == "observations":
+            progress.say(f"Read {newer.source}: {added} of its {len(newer.times)} times are new.")
+        if added:
+            longer[name] = joined
+    return longer
+
+
+def _read(name: str, source: Any, settings: Settings) -> Any:
+    if name != "observations":
+        return read_companion(settings, name, source)
+    return read_data(settings, source, STATES_FIRST if settings.snapshots else ("observations",))
+
+
+def _store(folder: RunFolder, old: Inputs, longer: dict[str, Any]) -> None:
+    """The order matters: stopped anywhere, the folder holds a run that `resume` can finish."""
+    folder.mark_running()
+    for result in folder.checkpoints.glob("member-*/result*.npz"):
+        result.unlink()
+    if "predictors" in longer and _was_extrapolated(old):
+        for member in folder.checkpoints.glob("member-*"):
+            shutil.rmtree(member)
+    # From now on only the folder's copies hold all the data.
+    copies = {name: folder.series(name) for name in longer}
+    update_run_file(folder.run_file, {k: v for k, v in copies.items() if v.exists()})
+    dataclasses.replace(old, **longer).store(folder, only=longer)
+    update_run_file(folder.run_file, copies)
+
+
+def _was_extrapolated(inputs: Inputs) -> bool:
+    """Whether any window ran past a predictor's last value, so that later ones change its past."""
+    series = inputs.predictors
+    assert series is not None
+    later = series.values[0, series.times >= inputs.observations.times[-1] - 1e-9]
+    return bool(np.isnan(later).all(0).any())

@@ -1,0 +1,1 @@
+"""Baselines, the verdict and diagnostics."""

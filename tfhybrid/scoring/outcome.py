@@ -1,0 +1,21 @@
+"""What a member's work came to, as scoring receives it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from tfhybrid.learning.offline import TrainingState
+from tfhybrid.learning.posterior import Posterior
+from tfhybrid.storage.checkpoints import RecordFile
+
+
+class Outcome(NamedTuple):
+    """What a member's work came to. Its model holds the weights that it ended with."""
+
+    records: RecordFile
+    status: str = "ok"
+    message: str = ""
+    posterior: Posterior | None = None
+    training: TrainingState | None = None
+    held_out_from: float | None = None
+    diverged_in: int | None = None
