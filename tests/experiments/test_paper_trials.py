@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tfhybrid.experiments.paper.plan import ONLINE_RUNS
-from tfhybrid.experiments.paper.trials import perform
+from tfhybrid.experiments.paper.trials import lowest_on_grid, perform
 
 SIZES = {"repetition": 0, "spin_up": 30, "times": 360, "most_times": 360, "quasi_static": False}
 
@@ -31,6 +31,16 @@ def test_tuning_finds_b_from_either_side(wilks, first_std):
     assert found["b"] == pytest.approx(0.3, rel=0.3)
     assert found["srmse"] == pytest.approx(0.229, rel=0.1)
     assert found["srmse"] == np.nanmin(found["tried"])
+
+
+@pytest.mark.parametrize("start", range(19))
+def test_the_search_is_not_stopped_by_the_random_scores_of_a_lost_cycle(start):
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        scores = 0.23 + 0.002 * (np.arange(19) - 12) ** 2
+        scores[:9] = generator.choice([np.inf, *generator.uniform(1.1, 4, 8)], 9)
+        scores[10] += 0.2  # A cycle that lost the state for a while.
+        assert lowest_on_grid(scores.__getitem__, start, 19, reach=3) == 12
 
 
 def test_padding_the_windows_changes_no_analysis(wilks):

@@ -16,7 +16,7 @@ PER_FORECAST = 1e-3
 # An observation time of 4D-Var at L = 6. The true model's grows until the iterations run out.
 PER_TIME = {"true": 0.07, "rc-cnn-a": 2e-3, "tc-cnn-c": 2e-4}
 USUAL_PER_TIME, MOST_PER_TIME = 7e-5, 0.13
-VALUES_OF_B = 3.3
+VALUES_OF_B, TRUE_VALUES_OF_B = 7.3, 3.3
 # A window of online learning, by network, and of adaptive learning.
 PER_WINDOW = {"cnn-b": 7e-4, "cnn-c": 1.8e-3, "mlp": 8.5e-3}
 PER_ADAPTIVE_WINDOW = 0.012
@@ -34,7 +34,8 @@ def seconds(task: Task) -> float:
         length = given["window"] / 6
         growth = length**4 if given["model"] == "true" else 0.4 + 0.6 * length
         rate = min(PER_TIME.get(given["model"], USUAL_PER_TIME) * growth, MOST_PER_TIME)
-        return rate * (given["spin_up"] + given["times"]) * (VALUES_OF_B if given["tunes"] else 1)
+        values = TRUE_VALUES_OF_B if given["model"] == "true" else VALUES_OF_B
+        return rate * (given["spin_up"] + given["times"]) * (values if given["tunes"] else 1)
     if task.kind == "online":
         settings = given["settings"]
         adaptive = settings["method"] == "adaptive"

@@ -8,6 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ Arrays = dict[str, Any]
 
 # The values of b, a factor of 1.26 apart, from 0.03 to 2.
 BACKGROUND_STDS = PHYSICS_BACKGROUND_STD * 2.0 ** (np.arange(-12, 7) / 3)
+SEARCH_REACH = 3  # Points of that grid, which make a factor of 2.
+LOST_SRMSE = 1.0  # The observations' own error.
 SPIN_UP_WINDOWS = 32
 LONGEST_LAG = 4
 SKILL_LEADS = 16  # Windows.
@@ -140,6 +143,24 @@ def skill(
     }
 
 
+def lowest_on_grid(score: Callable[[int], float], start: int, size: int, reach: int) -> int:
+    """The index of the lowest sRMSE, searched for outwards from `start`.
+
+    A cycle that loses the state scores at random, so one step uphill proves nothing. The search
+    ends when the best point has `reach` worse ones on each side, and covers the whole grid before
+    it settles for a cycle that was lost.
+    """
+    scores, best = {start: score(start)}, start
+    while True:
+        span = reach if scores[best] <= LOST_SRMSE else size
+        near = range(max(0, best - span), min(size, best + span + 1))
+        if not (untried := [index for index in near if index not in scores]):
+            return best
+        nearest = min(untried, key=lambda index: abs(index - best))
+        scores[nearest] = score(nearest)
+        best = min(scores, key=scores.__getitem__)
+
+
 def tuned(
     repetition: int,
     model: str,
@@ -153,7 +174,7 @@ def tuned(
     longest: int,
     weights: Any = None,
 ) -> Arrays:
-    """The sRMSE of 4D-Var at the best b, found by walking downhill on `BACKGROUND_STDS`.
+    """The sRMSE of 4D-Var at the best b, found by a search of `BACKGROUND_STDS`.
 
     Unless it `tunes`, b is `first_std`. All models see the same first `times` of `most_times`.
 
@@ -170,8 +191,6 @@ def tuned(
     tried, runs = np.full(len(BACKGROUND_STDS), np.nan), {}
 
     def score(index: int) -> float:
-        if not 0 <= index < len(tried):
-            return math.inf
         if index not in runs:
             prior = Prior(StateCovariance(np.full(size, BACKGROUND_STDS[index])))
             done = gather(cycle.run(prior.first_belief(start.state, start.weights)))
@@ -185,9 +204,9 @@ def tuned(
 
     best = int(np.abs(BACKGROUND_STDS - first_std).argmin())
     score(best)
-    for direction in (-1, 1) if tunes else ():
-        while score(best + direction) < score(best):
-            best += direction
+    if tunes:
+        # The true model costs 500 times as much, and has no error to make it lose the state.
+        best = lowest_on_grid(score, best, len(tried), 1 if model == "true" else SEARCH_REACH)
     return {"srmse": tried[best], "b": BACKGROUND_STDS[best], "tried": tried, **runs[best]}
 
 
