@@ -25,6 +25,9 @@ class Series:
         positions: Where each site lies, by coordinate name, for scattered points: [site] each.
         units: The values' unit, where the file states one.
         source: What to call the data in messages.
+        experiments: [time], the label of each row's experiment, as text, if the data have such
+            labels. An experiment's rows are together, and `times` increases only within them.
+        doses: For each variable that gets doses, the amounts [time]. Zero where there is none.
     """
 
     times: np.ndarray
@@ -37,6 +40,8 @@ class Series:
     positions: Mapping[str, np.ndarray] = field(default_factory=dict)
     units: str = ""
     source: str = "the data"
+    experiments: np.ndarray | None = None
+    doses: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,6 +56,8 @@ class Series:
             labels=self.labels[rows],
             values=self.values[:, rows],
             std=None if self.std is None else self.std[:, rows],
+            experiments=None if self.experiments is None else self.experiments[rows],
+            doses={name: amounts[rows] for name, amounts in self.doses.items()},
         )
 
     def describe(self, missing: float | None = None) -> str:

@@ -18,7 +18,8 @@ class Option:
     """What the command line, the run file and the checks know about a setting.
 
     `kind` is bool, int, float, str or dict; or "path"; or "code" for a name or `file.py:name`; or
-    "amount" for a number or a file. Python may pass an object for those three.
+    "amount" for a number or a file. Python may pass an object for those three. A dict maps names
+    to values of the type `holds`.
     """
 
     group: str
@@ -27,6 +28,7 @@ class Option:
     many: bool = False
     choices: tuple[str, ...] = ()
     least: float | None = None
+    holds: type = float
 
 
 def _setting(group: str, kind: Any, help: str, default: Any = None, **more: Any) -> Any:
@@ -194,6 +196,16 @@ class Settings:
     workers: int = _setting("run", int, "Local processes.", 1, least=1)
     scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
 
+    column: Mapping[str, str] = _setting(
+        "reading", dict, "The file's column for one of the model's names.", holds=str
+    )
+    experiment_column: str | None = _setting(
+        "reading", str, "The column or dimension that labels the experiments."
+    )
+    dose: Mapping[str, str] = _setting(
+        "reading", dict, "A variable, and the column with the amounts added to it.", holds=str
+    )
+
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Settings:
         """Checked settings. None leaves a setting at its default."""
@@ -242,9 +254,10 @@ def _checked(name: str, value: Any) -> Any:
     option = OPTIONS[name]
     if option.kind is dict:
         if not isinstance(value, Mapping):
-            raise InputError(f"{flag(name)} takes names with numbers, such as forcing=6.")
-        number = Option("", float, "")
-        return {str(key): _checked_one(f"set {key}", number, item) for key, item in value.items()}
+            example = "numbers, such as forcing=6" if option.holds is float else "columns"
+            raise InputError(f"{flag(name)} takes names with {example}.")
+        one = Option("", option.holds, "")
+        return {str(key): _checked_one(f"{name} {key}", one, item) for key, item in value.items()}
     if option.many:
         items = [value] if isinstance(value, str | numbers.Real) else value
         return tuple(_checked_one(name, option, item) for item in items)

@@ -17,14 +17,15 @@ _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)
 
 
 def _assignments(
-    _: click.Context, __: click.Parameter, items: tuple[str, ...]
-) -> dict[str, float] | None:
+    _: click.Context, parameter: click.Parameter, items: tuple[str, ...]
+) -> dict[str, Any] | None:
+    holds = OPTIONS[str(parameter.name)].holds
     try:
-        return {
-            name.strip(): float(value) for name, value in (item.split("=") for item in items)
-        } or None
+        pairs = (item.split("=", 1) for item in items)
+        return {name.strip(): holds(value) for name, value in pairs} or None
     except ValueError:
-        raise click.BadParameter("give a name and a number, such as forcing=6") from None
+        example = "a number, such as forcing=6" if holds is float else "a column, as NAME=COLUMN"
+        raise click.BadParameter(f"give a name and {example}") from None
 
 
 def _option(name: str) -> Decorator:

@@ -83,7 +83,7 @@ def _fault(name: str, value: Any) -> str | None:
     """What `Settings` cannot notice, since Python may pass any object for a file or for code."""
     kind = _kind(name)
     if isinstance(value, dict) and kind is not dict:
-        return "is a table. Only `set` is one: put the other settings above any [heading]."
+        return "is a table, which it cannot be. Put plain settings above any [heading]."
     if isinstance(value, datetime.date | datetime.time):
         return "is a date or a time, which no setting takes. Put it in quotes if it is a name."
     if not isinstance(kind, str) or (kind == "amount" and type(value) in (int, float, list)):

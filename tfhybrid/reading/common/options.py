@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +29,9 @@ class ReadOptions:
         decimal: The decimal mark, "." or ",". The other one may then group thousands.
         encoding: The encoding of a text file that has no byte-order mark.
         sheet: The name of a workbook's sheet, or its number counting from 1.
+        column: For each of the model's names, the file's column or variable that it stands for.
+        experiment_column: The column or dimension whose labels tell experiments apart.
+        dose: For each variable that gets doses, the column with their amounts.
     """
 
     variable: str | None = None
@@ -41,6 +45,9 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    column: Mapping[str, str] = field(default_factory=dict)
+    experiment_column: str | None = None
+    dose: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # TOML gives lists and integers, and Python callers a bare number.
