@@ -91,13 +91,17 @@ class Analyser:
         """The next window's belief, and this window's record."""
         cost = self.cost(belief, window)
         zero = tf.zeros([self.prior.control_size(belief)], tf.float64)
-        innovations, offered = -cost.misfits(cost.states(zero, cost.inner_legs)), _count(cost)
+        innovations = -cost.misfits(cost.states(zero, cost.inner_legs), cost.start(zero)[1])
+        offered = _count(cost)
         if self.screens:
             outliers = _outliers(innovations, offered, self.limits.outlier)
             cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
         minimum = self._minimise(belief, cost, zero)
         states = cost.states(minimum.point, window.legs)
-        residuals, observed = -cost.misfits(states[:-1]), _count(cost)
+        if (box := self.equations.physics.box) is not None:
+            states = box.clip(states)  # Only the first can be outside.
+        residuals = -cost.misfits(states[:-1], cost.start(minimum.point)[1])
+        observed = _count(cost)
 
         def mean(values: Tensor) -> Tensor:
             return tf.reduce_sum(values) / observed

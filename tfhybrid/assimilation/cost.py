@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 from tfhybrid.assimilation.algebra import dot
 from tfhybrid.assimilation.observations import Window
-from tfhybrid.assimilation.operators import Operator
+from tfhybrid.assimilation.operators import Operator, QuantityOperator, apply_operator
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.tangent import jacobians, perturbations, push_forward, sensitivities
 from tfhybrid.dynamics.trajectory import Legs, integrate, integrate_with_adjoint, pull_back
@@ -47,10 +47,11 @@ class Cost:
         inverse_std = tf.where(unwanted, tf.zeros([], tf.float64), self.window.inverse_std)
         return replace(self, window=self.window._replace(inverse_std=inverse_std))
 
-    def misfits(self, states: Tensor) -> Tensor:
+    def misfits(self, states: Tensor, coefficients: Tensor) -> Tensor:
         """r [L, m], from the states [L, n]."""
-        window = self.window
-        scaled = (self.operator(states) - window.values) * window.inverse_std
+        window, times = self.window, self.window.legs.starts
+        seen = apply_operator(self.operator, self.equations, states, coefficients, times)
+        scaled = (seen - window.values) * window.inverse_std
         scaled = tf.where(window.inverse_std > 0, scaled, tf.zeros_like(scaled))
         if window.decorrelation.shape[-1] == 0:
             return scaled
@@ -69,9 +70,25 @@ class Cost:
         self, control: Tensor
     ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
         """r, and the function that pulls a vector like r back to (state, coefficients)."""
-        flow, legs = self.equations.flow(), self.inner_legs
-        states, adjoint = integrate_with_adjoint(flow, *self.start(control), legs, self.capacity)
-        return self.misfits(states), lambda r: adjoint(pull_back(self.misfits, (states,), r)[0])
+        flow, legs, (state, c) = self.equations.flow(), self.inner_legs, self.start(control)
+        states, adjoint = integrate_with_adjoint(flow, state, c, legs, self.capacity)
+
+        def pull(misfits: Tensor) -> tuple[Tensor, Tensor]:
+            of_states, direct = pull_back(self.misfits, (states, c), misfits)
+            of_state, of_c = adjoint(of_states)
+            return of_state, of_c + direct if self._observes_coefficients else of_c
+
+        return self.misfits(states, c), pull
+
+    @property
+    def _observes_coefficients(self) -> bool:
+        return isinstance(self.operator, QuantityOperator)
+
+    def _change(self, states: Tensor, c: Tensor, of_states: Tensor, of_c: Tensor) -> Tensor:
+        """The change in r for small changes in the states and the coefficients."""
+        if self._observes_coefficients:
+            return push_forward(self.misfits, (states, c), (of_states, of_c))
+        return push_forward(lambda states: self.misfits(states, c), (states,), (of_states,))
 
     def value_and_gradient(self, control: Tensor) -> tuple[Tensor, Tensor]:
         """J and its gradient."""
@@ -87,28 +104,29 @@ class Cost:
         def apply(direction: Tensor) -> Tensor:
             moves = push_forward(self.start, (control,), (direction,))
             changes = perturbations(self.equations.flow(), *start, legs, moves)
-            return push_forward(self.misfits, (states,), (changes,))
+            return self._change(states, start[1], changes, moves[1])
 
         return apply
 
     def dense_tangent(self, control: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
         """Derivatives in z = (x, p): of the states [legs + 1, z, n], and of r [z, L m]."""
-        state, weights = self.unpack(control)
-        states, moves = sensitivities(self.equations.flow(), *self.start(control), legs)
+        (state, c), weights = self.start(control), self.unpack(control)[1]
+        states, moves = sensitivities(self.equations.flow(), state, c, legs)
+        size, length = state.shape[0], self.window.values.shape[0]
+        of_c = tf.zeros([moves.shape[1], c.shape[0]], c.dtype)
         if weights.shape[0]:
-            moves = tf.concat(
-                [moves[:, : state.shape[0]], self._in_weights(moves[:, state.shape[0] :], weights)],
-                1,
-            )
-        length = self.window.values.shape[0]
+            chain = tf.transpose(jacobians(self.equations.prepare, (weights,))[0])
+            moves = tf.concat([moves[:, :size], _in_weights(moves[:, size:], chain)], 1)
+            of_c = tf.pad(chain, [[size, 0], [0, 0]])
         of_misfits = for_each(
-            lambda move: tf.reshape(push_forward(self.misfits, (states[:length],), (move,)), [-1]),
-            tf.transpose(moves[:length], [1, 0, 2]),
+            lambda move: tf.reshape(self._change(states[:length], c, *move), [-1]),
+            (tf.transpose(moves[:length], [1, 0, 2]), of_c),
         )
         return moves, of_misfits
 
-    def _in_weights(self, in_coefficients: Tensor, weights: Tensor) -> Tensor:
-        (chain,) = jacobians(self.equations.prepare, (weights,))
-        count, _, size = in_coefficients.shape
-        flat = tf.reshape(tf.transpose(in_coefficients, [1, 0, 2]), [-1, count * size])
-        return tf.transpose(tf.reshape(tf.transpose(chain) @ flat, [-1, count, size]), [1, 0, 2])
+
+def _in_weights(in_coefficients: Tensor, chain: Tensor) -> Tensor:
+    """Derivatives [times, coefficients, n] as [times, weights, n], by the `chain` rule's matrix."""
+    count, _, size = in_coefficients.shape
+    flat = tf.reshape(tf.transpose(in_coefficients, [1, 0, 2]), [-1, count * size])
+    return tf.transpose(tf.reshape(chain @ flat, [-1, count, size]), [1, 0, 2])

@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.physics import reshape_tail
 from tfhybrid.errors import blame_user_code
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.equations import Equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,4 +78,33 @@ class FunctionOperator:
             return tf.reshape(values, [*leading, math.prod(values.shape[len(leading) :])])
 
 
-Operator = PointOperator | MatrixOperator | FunctionOperator
+@dataclass(frozen=True, eq=False)
+class QuantityOperator:
+    """Some of the state's values and of the quantities that the physics computes from it.
+
+    `indices` count the values of `Equations.observed`, which may read parameters and inputs.
+    """
+
+    indices: np.ndarray
+
+    @property
+    def key(self) -> Hashable:
+        return "quantities", self.indices.tobytes()
+
+    def __call__(self, observed: Tensor) -> Tensor:
+        return tf.gather(observed, self.indices, axis=observed.shape.rank - 1)
+
+
+Operator = PointOperator | MatrixOperator | FunctionOperator | QuantityOperator
+
+
+def apply_operator(
+    operator: Operator, equations: Equations, states: Tensor, coefficients: Tensor, times: Tensor
+) -> Tensor:
+    """What would be observed [..., m] of flat states [..., n] that hold at `times`."""
+    if isinstance(operator, QuantityOperator):
+        return operator(equations.observed(states, coefficients, times))
+    box = equations.physics.box
+    if box is not None and isinstance(operator, FunctionOperator):
+        states = box.inside(states)
+    return operator(states)

@@ -24,14 +24,14 @@ class Compiled:
     """
 
     def __init__(self, function: Callable[..., Any], outline: Outline | None = None) -> None:
-        self._function, self._outline = function, outline
+        self.function, self.outline = function, outline
         self._cached: dict[Hashable, Callable[..., Any] | None] = {}
         self.uses_xla = True
         self._traced = self._trace()
 
     def _trace(self) -> Any:
         def compiled(*arguments: Any) -> Any:
-            return self._function(*arguments)
+            return self.function(*arguments)
 
         # TensorFlow counts traces by code object, and would warn that this one is retraced.
         compiled.__code__ = compiled.__code__.replace(co_name=f"compiled_{next(_numbers)}")
@@ -61,14 +61,14 @@ class Compiled:
 
     def _run_from_cache(self, tensors: Any) -> Any:
         """None if that cannot be done. The plain route then meets any fault, and explains it."""
-        if self._outline is None or not (self.uses_xla and compile_cache.is_enabled()):
+        if self.outline is None or not (self.uses_xla and compile_cache.is_enabled()):
             return None
         leaves = load("keras").tree.flatten_with_path(tensors)
         key = tuple((path, tensor.dtype, *tensor.shape) for path, tensor in leaves)
         is_new = key not in self._cached
         try:
             if is_new:
-                self._cached[key] = through_cache(self._traced, self._outline, tensors)
+                self._cached[key] = through_cache(self._traced, self.outline, tensors)
             if (function := self._cached[key]) is None:
                 return None
             results = _as_arrays(function(*tensors))

@@ -4,9 +4,42 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import itertools
+from collections.abc import Callable, Hashable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+
+from tfhybrid.backend import tf
+
+PYTHON_OPERATIONS = frozenset({"PyFunc", "PyFuncStateless", "EagerPyFunc"})
+
+
+def runs_python(traced: Any) -> bool:
+    """Whether a concrete function calls back into Python, as through `tf.numpy_function`."""
+    graph = traced.graph.as_graph_def()
+    nodes = itertools.chain(graph.node, *(body.node_def for body in graph.library.function))
+    return any(node.op in PYTHON_OPERATIONS for node in nodes)
+
+
+def what_it_computes(function: Callable[..., Any], *shapes: Any) -> Hashable | None:
+    """A key that is equal for functions of float64 tensors that compute the same, in one process.
+
+    None if the function runs Python, of which its graph says nothing.
+    """
+
+    def fresh(*tensors: Any) -> Any:
+        return function(*tensors)
+
+    specs = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
+    traced = tf.function(fresh, autograph=False).get_concrete_function(*specs)
+    if runs_python(traced):
+        return None
+    captured = [
+        id(tensor) if tensor.dtype == tf.resource else tensor.numpy().tobytes()
+        for tensor in traced.captured_inputs
+    ]
+    return _graph_digest(traced), *captured
 
 
 def fingerprint(traced: Any, facts: str) -> str:
@@ -15,6 +48,10 @@ def fingerprint(traced: Any, facts: str) -> str:
     It is read from the graph and not from source files, so it changes with whatever a user's code
     reads: another module, a global, a table on disk. Captured tensors count as arguments.
     """
+    return hashlib.sha256(repr((_graph_digest(traced), facts, _own_code())).encode()).hexdigest()
+
+
+def _graph_digest(traced: Any) -> str:
     graph = traced.graph.as_graph_def()
     bodies = {body.signature.name: body for body in graph.library.function}
 
@@ -47,8 +84,7 @@ def fingerprint(traced: Any, facts: str) -> str:
         outputs = [body.ret[argument.name] for argument in body.signature.output_arg]
         return digest(inputs, body.node_def, outputs)
 
-    whole = digest([], graph.node, [output.name for output in traced.outputs])
-    return hashlib.sha256(repr((whole, facts, _own_code())).encode()).hexdigest()
+    return digest([], graph.node, [output.name for output in traced.outputs])
 
 
 @functools.cache

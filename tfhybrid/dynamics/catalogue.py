@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +16,7 @@ from tfhybrid.dynamics.lorenz import lorenz63, lorenz96, two_scale_lorenz
 from tfhybrid.dynamics.lotka_volterra import lotka_volterra
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.quasi_geostrophic import quasi_geostrophic
-from tfhybrid.errors import InputError, blame_user_code
+from tfhybrid.errors import HybridWarning, InputError, blame_user_code
 
 
 def _stand_still(state: Tensor) -> Tensor:
@@ -89,6 +91,7 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
             model = model()
         wanted = {f.name for f in dataclasses.fields(Physics)} - {"name", "options"}
         found: dict[str, Any] = {key: getattr(model, key) for key in wanted if hasattr(model, key)}
+        _drop_namesakes(found, name)
         if "tendency" not in found and callable(model):
             found["tendency"] = model
         if "tendency" in found:
@@ -99,6 +102,21 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
                 "class with a `tendency` method. `tfhybrid init` writes an example."
             )
         return Physics(**found, name=name)
+
+
+def _drop_namesakes(found: dict[str, Any], name: str) -> None:
+    """An object may use one of our attributes' names for something of its own, as Keras does."""
+    inputs = found.get("inputs", ())
+    fits = {
+        "inputs": isinstance(inputs, str | list | tuple) and all(type(n) is str for n in inputs),
+        "bounds": isinstance(found.get("bounds", {}), Mapping),
+        "observe": callable(found.get("observe", print)),
+    }
+    forms = {"inputs": "names", "bounds": "{name: (low, high)}", "observe": "a function"}
+    for key in (key for key, is_ours in fits.items() if not is_ours):
+        if found.pop(key) is not None:
+            message = f"`{key}` of {name} is not {forms[key]}, so it is ignored."
+            warnings.warn(message, HybridWarning, stacklevel=3)
 
 
 def describe_physics(physics: Physics) -> dict[str, Any]:
@@ -112,23 +130,31 @@ def describe_physics(physics: Physics) -> dict[str, Any]:
         "parameters": dict(physics.parameters),
         "periodic": physics.periodic,
         "scheme": physics.scheme,
+        "inputs": physics.inputs,
+        "bounds": {
+            name: [side if math.isfinite(side) else None for side in pair]
+            for name, pair in physics.bounds.items()
+        },
     }
 
 
 def rebuild_physics(description: Mapping[str, Any], supplied: Physics | None = None) -> Physics:
     """Undo `describe_physics`. A user's code is never looked up: it is `supplied`, or missing."""
     kept = {key: description[key] for key in ("dt", "shape", "variables", "periodic", "scheme")}
+    # Format 1 had neither. The saved bounds count, since the estimates' scale depends on them.
+    kept |= {"inputs": description.get("inputs", ()), "bounds": description.get("bounds", {})}
     if supplied is None and description["options"] is not None:
         supplied = build_physics(description["name"], **description["options"])
     if supplied is None:
         kept["scheme"] = "rk4"
         missing = MissingPhysics(description["name"])
         return Physics(missing, parameters=description["parameters"], name=missing.name, **kept)
-    if supplied.variables != tuple(kept["variables"]):
-        raise InputError(
-            f"{supplied.name} has the variables {list(supplied.variables)}, but the model was "
-            f"saved with {list(kept['variables'])}. Give the physics that it was trained with."
-        )
+    for key in ("variables", "inputs"):
+        if getattr(supplied, key) != tuple(kept[key]):
+            raise InputError(
+                f"{supplied.name} has the {key} {list(getattr(supplied, key))}, but the model was "
+                f"saved with {list(kept[key])}. Give the physics that it was trained with."
+            )
     return dataclasses.replace(supplied.with_parameters(description["parameters"]), **kept)
 
 

@@ -5,20 +5,28 @@ from __future__ import annotations
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.arguments import (
+    TIME_NAMES,
+    arguments,
+    named_time,
+    numeric_defaults,
+    taken_by,
+)
+from tfhybrid.dynamics.bounds import Box, ParameterMap, checked_bounds
 from tfhybrid.dynamics.schemes import EXPLICIT_SCHEMES, Scheme
 from tfhybrid.errors import InputError, blame_user_code
 
 
 @dataclass(frozen=True, eq=False)
 class Physics:
-    """dx/dt = tendency(x, t, **parameters).
+    """dx/dt = tendency(x, t, **inputs, **parameters).
 
     Attributes:
         tendency: TensorFlow operations on states shaped [..., *shape]. It gets the time if its
@@ -28,15 +36,16 @@ class Physics:
         shape: The shape of one state: (n,) for an ODE, and for a field its grid, preceded by an
             axis of variables if there are several. None takes it from `variables` or the data.
         variables: The names along the first axis of `shape`.
-        parameters: Named numbers, which can be set and estimated. Arguments of `tendency` with a
-            number as their default are added.
+        parameters: Named numbers, which can be set and estimated. Arguments of `tendency`,
+            `observe` and `initial` with a number as their default are added.
         periodic: For each grid axis, the last ones of `shape`, whether it wraps round.
         grid: For each grid axis, its name and the positions of its points.
         scheme: "euler", "midpoint", "rk4", or "etdrk4", which needs `stiff_rates`.
         stiff_rates: The growth rate of each Fourier mode under the stiff linear terms, laid out
             as by `numpy.fft.fftn` over the grid axes. `tendency` includes those terms too.
             If the rates depend on the parameters, a function from their dictionary to the rates.
-        initial: A state to start a simulation from, or a function from a NumPy generator to one.
+        initial: A state to start from; or a function from a NumPy generator to one; or a function
+            that computes it from inputs and parameters, which it takes by name.
         spin_up: The time that a simulation takes to forget `initial`.
         interval: The time between a simulation's observations, if not `dt`.
         resolved: If files hold only the first sites of the state, how many.
@@ -44,6 +53,11 @@ class Physics:
             state `dt` later. It supports resolvent corrections trained on snapshots.
         name: What to call the model.
         options: For a built-in model, the arguments that rebuild it.
+        inputs: Measured series, which the functions here take by name. Each broadcasts as the
+            time does.
+        bounds: (low, high) for variables and parameters. Either may be None.
+        observe: A function from states to {name: values}, for measured quantities that are not
+            variables. It may take parameters, inputs and the time by name.
     """
 
     tendency: Callable[..., Tensor] | None = None
@@ -62,6 +76,9 @@ class Physics:
     step: Callable[[np.ndarray], np.ndarray] | None = None
     name: str = "model"
     options: Mapping[str, Any] | None = None
+    inputs: tuple[str, ...] = ()
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    observe: Callable[..., Mapping[str, Tensor]] | None = None
 
     def __post_init__(self) -> None:
         def tidy(name: str, value: Any) -> None:
@@ -75,9 +92,37 @@ class Physics:
             tidy("shape", tuple(int(size) for size in np.atleast_1d(self.shape)))
         elif self.variables and not self.periodic:
             tidy("shape", (len(self.variables),))
-        given = {**_numeric_defaults(self.tendency or self.step), **self.parameters}
-        tidy("parameters", {name: float(value) for name, value in given.items()})
+        tidy("inputs", (self.inputs,) if isinstance(self.inputs, str) else tuple(self.inputs))
+        given = numeric_defaults(self.tendency or self.step)
+        for name, value in (numeric_defaults(self.observe) | self._initial_defaults()).items():
+            given.setdefault(name, value)
+        given = {name: value for name, value in given.items() if name not in self.inputs}
+        tidy("parameters", {k: float(v) for k, v in {**given, **self.parameters}.items()})
+        tidy("bounds", checked_bounds(self.bounds, self.name))
         self._check()
+        self._check_names()
+
+    def _initial_defaults(self) -> dict[str, float]:
+        return numeric_defaults(self.initial, 0) if self.computes_initial else {}
+
+    def _check_names(self) -> None:
+        for name in set(self.inputs) & {*self.variables, *self.parameters, *TIME_NAMES}:
+            raise InputError(
+                f"{name} is an input of {self.name}, and also a variable, a parameter or the "
+                "time. Rename one of them."
+            )
+        for name, (low, high) in self.bounds.items():
+            if name not in (*self.variables, *self.parameters):
+                known = ", ".join([*self.variables, *self.parameters]) or "none"
+                raise InputError(
+                    f"{self.name} bounds {name!r}, which is neither one of its `variables` nor a "
+                    f"parameter. It has: {known}."
+                )
+            if not low <= self.parameters.get(name, low) <= high:
+                raise InputError(
+                    f"{name} is {self.parameters[name]:g}, outside its bounds of {low:g} to "
+                    f"{high:g} in {self.name}. Change its value or its bounds."
+                )
 
     def _check(self) -> None:
         if self.dt is not None and not 0 < self.dt < math.inf:
@@ -132,13 +177,82 @@ class Physics:
 
     @functools.cached_property
     def takes_time(self) -> bool:
-        """Whether the model reads the time."""
-        arguments = _arguments(self.tendency or self.step)
-        if len(arguments) < 2 or arguments[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
+        """Whether the model's second argument is the time."""
+        found = arguments(self.tendency or self.step)
+        if len(found) < 2 or found[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
             return False
-        second = arguments[1]
-        required = second.default is second.empty and second.name not in self.parameters
-        return required or second.name in ("t", "time")
+        second = found[1]
+        is_known = second.name in (*self.parameters, *self.inputs)
+        return second.name in TIME_NAMES or (second.default is second.empty and not is_known)
+
+    @property
+    def computes_initial(self) -> bool:
+        """Whether `initial` is a function of inputs and parameters, and not of a generator."""
+        if not callable(self.initial):
+            return False
+        named = (*self.inputs, *self.parameters, *numeric_defaults(self.tendency or self.step))
+        return all(
+            argument.name in named or isinstance(argument.default, int | float)
+            for argument in arguments(self.initial)[:1]
+        )
+
+    @functools.cached_property
+    def box(self) -> Box | None:
+        """The bounds of a flat state, if it has any."""
+        if not set(self.bounds) & set(self.variables):
+            return None
+        return Box(*np.repeat(self._limits(self.variables), self.size // self.channels, 1))
+
+    def _limits(self, names: Sequence[str]) -> np.ndarray:
+        pairs = [self.bounds.get(name, (-math.inf, math.inf)) for name in names]
+        return np.array(pairs, float).reshape(-1, 2).T
+
+    def within_bounds(self, states: np.ndarray) -> np.ndarray:
+        """The nearest flat states [..., n] that the bounds allow."""
+        return states if self.box is None else np.clip(states, *self.box)
+
+    def require_within_bounds(self, states: np.ndarray, what: str) -> None:
+        """Refuse flat states [..., n] that a user gave as `what`, if they break a bound."""
+        outside = (self.within_bounds(states) != states) & ~np.isnan(states)
+        for index in np.argwhere(outside)[:1]:
+            name = self.variables[index[-1] * self.channels // self.size]
+            low, high = self.bounds[name]
+            raise InputError(
+                f"{what} has {name} = {states[tuple(index)]:g}, outside its bounds of {low:g} to "
+                f"{high:g} in {self.name}. Change the value or the bounds."
+            )
+
+    def parameter_map(self, names: Sequence[str], logarithmic: bool = False) -> ParameterMap:
+        """The map from changes with no unit to the values of some parameters."""
+        origin = np.array([self.parameters[name] for name in names], float)
+        low, high = self._limits(names)
+        return ParameterMap(origin, low, high, logarithmic)
+
+    def initial_state(
+        self, generator: np.random.Generator, named: Mapping[str, Any] | None = None
+    ) -> np.ndarray | None:
+        """The model's own flat start, if it has one. `named` holds inputs and parameters."""
+        state = self.initial
+        with blame_user_code(f"`initial` of {self.name}"):
+            if self.computes_initial:
+                given = {k: np.float64(v) for k, v in {**self.parameters, **(named or {})}.items()}
+                state = state(**taken_by(state, given))
+            elif callable(state):
+                state = state(generator)
+            if state is None:
+                return None
+            state = np.asarray(state, float)
+        if state.size != self.size:
+            try:
+                state = np.broadcast_to(state, self.state_shape)
+            except ValueError:
+                raise InputError(
+                    f"The `initial` state of {self.name} has {state.size} values, not {self.size}."
+                ) from None
+        if callable(self.initial):
+            return self.within_bounds(state.ravel())
+        self.require_within_bounds(state.ravel(), "`initial`")
+        return state.ravel()
 
     def with_parameters(self, values: Mapping[str, float]) -> Physics:
         """The same model with some parameters changed."""
@@ -164,19 +278,21 @@ class Physics:
             rates = given(self.parameters) if callable(given) else given
         return ExponentialRungeKutta(rates, self.state_shape, len(self.periodic))
 
-    def rate(self, state: Tensor, time: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
-        """The tendency of flat states [..., size], with `parameters` overriding the model's own."""
+    def rate(self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]) -> Tensor:
+        """The tendency of flat states [..., size].
+
+        `named` holds every input, and any parameters that override the model's own.
+        """
         if self.tendency is None:
             raise InputError(
                 f"{self.name} is a black box with no derivatives, so it cannot be assimilated "
                 "with. Use `learn --method offline --correction resolvent --snapshots`."
             )
-        shaped = reshape_tail(state, 1, self.state_shape)
-        arguments = [shaped]
-        if self.takes_time:
-            arguments.append(time + tf.zeros(tf.shape(state)[:-1], state.dtype))
+        shaped, time, named = self._prepared(state, time, named)
+        positional = [shaped, time] if self.takes_time else [shaped]
+        wanted = self.own_arguments(named) | named_time(self.tendency, time, len(positional))
         with blame_user_code(self.name):
-            rate = self.tendency(*arguments, **{**self.parameters, **parameters})
+            rate = self.tendency(*positional, **wanted)
             if isinstance(rate, list | tuple):
                 rate = tf.stack(rate, -len(self.state_shape))
             rate = tf.convert_to_tensor(rate, dtype_hint=state.dtype)
@@ -190,16 +306,72 @@ class Physics:
             rate = tf.ensure_shape(rate, shaped.shape)
         return reshape_tail(rate, len(self.state_shape), (self.size,))
 
-    def __call__(self, state: Any, time: Any = 0.0) -> Tensor:
-        """The tendency of states shaped [..., *shape], as a `tf.function`."""
-        state = tf.convert_to_tensor(state, tf.float64)
-        return self._traced(state, tf.convert_to_tensor(time, tf.float64))
+    def own_arguments(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """The inputs and parameters for the tendency or the step.
+
+        A parameter that no function names is passed too, so that the mistake shows.
+        """
+        others = {*self.inputs, *taken_by(self.observe, named)}
+        others |= set(taken_by(self.initial, named)) if self.computes_initial else set()
+        stray = {name: value for name, value in named.items() if name not in others}
+        return stray | taken_by(self.tendency or self.step, named)
+
+    def _prepared(
+        self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The state within its bounds and in its own shape, the time, and all named values."""
+        if missing := [name for name in self.inputs if name not in named]:
+            raise InputError(f"{self.name} needs the input {', '.join(missing)}. Give its values.")
+        zero = tf.zeros(tf.shape(state)[:-1], state.dtype)
+        inputs = {name: named[name] + zero for name in self.inputs}
+        state = state if self.box is None else self.box.inside(state)
+        values = {**self.parameters, **named, **inputs}
+        return reshape_tail(state, 1, self.state_shape), time + zero, values
+
+    def observed(self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]) -> dict[str, Any]:
+        """What `observe` gives for flat states [..., size]: values [...] by name."""
+        if self.observe is None:
+            return {}
+        shaped, time, named = self._prepared(state, time, named)
+        with blame_user_code(f"`observe` of {self.name}"):
+            found = self.observe(
+                shaped, **taken_by(self.observe, named), **named_time(self.observe, time)
+            )
+            if not isinstance(found, Mapping) or set(found) & {*self.variables, *self.inputs}:
+                raise InputError(
+                    f"`observe` of {self.name} must return {{name: values}}, with names that are "
+                    "not those of variables or inputs."
+                )
+            zero = tf.zeros_like(time)
+            values = {str(name): value + zero for name, value in found.items()}
+        for name, value in values.items():
+            if value.shape.rank != zero.shape.rank:
+                raise InputError(
+                    f"`observe` of {self.name} gives {name} the shape {value.shape}. Give one "
+                    "number for each state, as x[..., 0] has."
+                )
+        return values
 
     @functools.cached_property
-    def _traced(self) -> Callable[[Tensor, Tensor], Tensor]:
-        def shaped_rate(state: Tensor, time: Tensor) -> Tensor:
+    def quantities(self) -> tuple[str, ...]:
+        """The names of what `observe` gives."""
+        if self.observe is None:
+            return ()
+        one, ones = tf.ones([], tf.float64), tf.ones([self.size], tf.float64)
+        return tuple(self.observed(ones, one, dict.fromkeys(self.inputs, one)))
+
+    def __call__(self, state: Any, time: Any = 0.0, **inputs: Any) -> Tensor:
+        """The tendency of states shaped [..., *shape], as a `tf.function`."""
+        state, time = (tf.convert_to_tensor(part, tf.float64) for part in (state, time))
+        return self._traced(
+            state, time, {name: tf.convert_to_tensor(v, tf.float64) for name, v in inputs.items()}
+        )
+
+    @functools.cached_property
+    def _traced(self) -> Callable[..., Tensor]:
+        def shaped_rate(state: Tensor, time: Tensor, inputs: dict[str, Tensor]) -> Tensor:
             flat = reshape_tail(state, len(self.state_shape), (self.size,))
-            return reshape_tail(self.rate(flat, time, {}), 1, self.state_shape)
+            return reshape_tail(self.rate(flat, time, inputs), 1, self.state_shape)
 
         return tf.function(shaped_rate, autograph=False)
 
@@ -213,20 +385,3 @@ def reshape_tail(values: Tensor, axes: int, shape: tuple[int, ...]) -> Tensor:
         return tf.reshape(values, [*leading, *shape])
     reshaped = tf.reshape(values, tf.concat([tf.shape(values)[: len(leading)], shape], 0))
     return tf.ensure_shape(reshaped, [*leading, *shape])
-
-
-def _arguments(function: Callable[..., Any] | None) -> list[inspect.Parameter]:
-    try:
-        return list(inspect.signature(function).parameters.values())  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return []
-
-
-def _numeric_defaults(function: Callable[..., Any] | None) -> dict[str, float]:
-    return {
-        argument.name: argument.default
-        for argument in _arguments(function)[1:]
-        if isinstance(argument.default, int | float)
-        and not isinstance(argument.default, bool)
-        and argument.name not in ("t", "time")
-    }

@@ -14,7 +14,6 @@ from tfhybrid.dynamics.trajectory import (
     pull_back,
     put,
     repeat,
-    stage_time,
     step_time,
 )
 from tfhybrid.dynamics.vectorising import for_each
@@ -47,7 +46,7 @@ def _run(
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 plain, tangent = carry
-                now = stage_time(scheme, time, size, stage)
+                now = flow.stage_time(time, size, stage)
                 slopes = derivative(flow.slope, plain[0], now, tangent[0])
                 return (
                     scheme.combine(plain, flow.slope(plain[0], c, now), stage, size),
@@ -56,12 +55,13 @@ def _run(
 
             first = (scheme.begin(start[0]), scheme.begin(start[1]))
             plain, tangent = repeat(len(scheme.offsets), run_stage, first)
-            if flow.drift is None:
-                return plain[0], tangent[0]
-            return (
-                plain[0] + size * flow.drift(start[0], c, time),
-                tangent[0] + size * derivative(flow.drift, start[0], time, start[1]),
-            )
+            result, moves = plain[0], tangent[0]
+            if flow.drift is not None:
+                result += size * flow.drift(start[0], c, time)
+                moves += size * derivative(flow.drift, start[0], time, start[1])
+            if flow.box is None:
+                return result, moves
+            return flow.box.clip(result), moves * flow.box.holds(result)
 
         current, (states, tangents) = carry
         current = repeat(tf.gather(legs.counts, leg), run_step, current)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.bounds import Box
 from tfhybrid.dynamics.schemes import Registers, Scheme, pick
 
 Field = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -28,11 +29,26 @@ class Flow:
         slope: The tendency, which the scheme integrates.
         drift: An optional rate, read at the start of each step and added outside the scheme:
             x' = step(x) + h drift(x). This is a resolvent correction spread linearly in time.
+        box: Bounds, to which the result of each step is clipped.
+        inset: The stages' times stay this share of a step away from its ends, so that an input
+            which jumps there is read on the step's own side.
     """
 
     scheme: Scheme
     slope: Field
     drift: Field | None = None
+    box: Box | None = None
+    inset: float = 0.0
+
+    def stage_time(self, time: Tensor, size: Tensor, stage: Tensor) -> Tensor:
+        """The time of a stage, in a step of `size` that starts at `time`."""
+        offsets = tuple(min(max(at, self.inset), 1 - self.inset) for at in self.scheme.offsets)
+        return time + size * pick(offsets, stage, size.dtype)
+
+    @property
+    def recorded_rows(self) -> int:
+        """What the adjoint keeps of a step: each stage's input, and the result before clipping."""
+        return len(self.scheme.offsets) + (self.box is not None)
 
 
 class Legs(NamedTuple):
@@ -89,10 +105,6 @@ def step_time(legs: Legs, leg: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     return tf.gather(legs.starts, leg) + tf.cast(step, size.dtype) * size, size
 
 
-def stage_time(scheme: Scheme, time: Tensor, size: Tensor, stage: Tensor) -> Tensor:
-    return time + size * pick(scheme.offsets, stage, size.dtype)
-
-
 def pull_back(function: Callable[..., Any], inputs: Any, cotangent: Any) -> Any:
     """The vector-Jacobian product of `function(*inputs)`. Unused inputs get zeros."""
     # A tape cannot tell apart two inputs that are the same tensor.
@@ -108,7 +120,7 @@ def _forward(
     flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, record: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """The state at the ends of the legs and, if there is a record, each stage's input in it."""
-    stages = len(flow.scheme.offsets)
+    stages, rows = len(flow.scheme.offsets), flow.recorded_rows
 
     def run_leg(leg: Tensor, carry: Any) -> Any:
         state, ends, record, taken = carry
@@ -120,15 +132,20 @@ def _forward(
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 registers, record = carry
                 if recording:
-                    record = put(record, (taken + step) * stages + stage, registers[0])
-                now = stage_time(flow.scheme, time, size, stage)
+                    record = put(record, (taken + step) * rows + stage, registers[0])
+                now = flow.stage_time(time, size, stage)
                 slope = flow.slope(registers[0], coefficients, now)
                 return flow.scheme.combine(registers, slope, stage, size), record
 
             registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
-            if flow.drift is None:
-                return registers[0], record
-            return registers[0] + size * flow.drift(state, coefficients, time), record
+            result = registers[0]
+            if flow.drift is not None:
+                result += size * flow.drift(state, coefficients, time)
+            if flow.box is None:
+                return result, record
+            if recording:
+                record = put(record, (taken + step) * rows + stages, result)
+            return flow.box.clip(result), record
 
         count = tf.gather(legs.counts, leg)
         state, record = repeat(count, run_step, (state, record))
@@ -155,14 +172,16 @@ def _backward(
         def undo_step(turn: Tensor, carry: Any) -> Any:
             adjoint, gradient = carry
             time, size = step_time(legs, leg, count - 1 - turn)
-            first_row = (taken - 1 - turn) * stages
+            first_row = (taken - 1 - turn) * flow.recorded_rows
+            if flow.box is not None:
+                adjoint *= flow.box.holds(tf.gather(record, first_row + stages))
             zero = tf.zeros_like(adjoint)
             zeros = scheme.begin(zero)
 
             def undo_stage(turn: Tensor, carry: Any) -> Any:
                 registers, gradient = carry
                 stage = stages - 1 - turn
-                now = stage_time(scheme, time, size, stage)
+                now = flow.stage_time(time, size, stage)
 
                 def combine(registers: Registers, slope: Tensor) -> Registers:
                     return scheme.combine(registers, slope, stage, size)
@@ -203,7 +222,7 @@ def integrate_with_adjoint(
 
     `capacity` bounds the total number of steps; XLA needs it to size the record of the stages.
     """
-    record = blank_rows(max(capacity, 1) * len(flow.scheme.offsets), state)
+    record = blank_rows(max(capacity, 1) * flow.recorded_rows, state)
     states, record = _forward(flow, state, coefficients, legs, record)
 
     def adjoint(cotangents: Tensor) -> tuple[Tensor, Tensor]:

@@ -64,7 +64,7 @@ def first_state(model: Hybrid, state: Any) -> np.ndarray:
     """`state` as a checked vector. For None, the model's `initial`, or values near 1."""
     physics, generator = model.physics, np.random.default_rng(0)
     if state is None:
-        state = physics.initial(generator) if callable(physics.initial) else physics.initial
+        state = physics.initial_state(generator, dict.fromkeys(physics.inputs, 1.0))
     if state is None:
         state = generator.uniform(0.5, 1.5, physics.size)
     state = np.asarray(state, float).ravel()

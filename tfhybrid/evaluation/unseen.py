@@ -47,6 +47,7 @@ def forecasts_to(
             if grows:
                 elapsed = tf.cumsum(tf.cast(own.counts, tf.float64) * own.sizes)[:, None]
                 states += elapsed / model.period * equations.correction(start, c, own.starts[0])
+                states = states if model.physics.box is None else model.physics.box.clip(states)
             return put(results, row, states)
 
         return repeat(count, one, blank_rows(BATCH, blank_rows(legs.counts.shape[1], starts[0])))

@@ -64,6 +64,11 @@ def write(model: Hybrid, path: Path) -> None:
         "input_shape": model.network_input_shape,
         "output_layout": "flat" if wires.flat_output else "grid",
     }
+    if model.predictors.held:
+        attributes["held_predictors"] = ",".join(model.predictors.held)
+    if physics.box is not None:
+        low, high = (side[:: physics.size // physics.channels] for side in physics.box)
+        variables |= {"lower_bound": ("variable", low), "upper_bound": ("variable", high)}
     if model.parameters:
         variables["parameter_value"] = ("parameter", list(model.parameters.values()))
     dataset = xr.Dataset(variables, attrs=attributes)

@@ -123,7 +123,9 @@ def _pad(x: Tensor, layer: PeriodicPadding) -> Tensor:
     for axis, wraps in enumerate(layer.periodic or (True,) * (len(x.shape) - 2), start=1):
         size, width = x.shape[axis], layer.width
         if wraps:
-            parts = [_slice(x, axis, size - width, size), x, _slice(x, axis, 0, width)]
+            turns, rest = divmod(width - 1, size)
+            whole = [x] * (2 * turns + 1)
+            parts = [_slice(x, axis, size - rest - 1, size), *whole, _slice(x, axis, 0, rest + 1)]
         else:
             parts = (
                 [_slice(x, axis, 0, 1)] * width + [x] + [_slice(x, axis, size - 1, size)] * width

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.bounds import ParameterMap
 from tfhybrid.dynamics.tangent import jacobians
 from tfhybrid.dynamics.trajectory import Flow
 from tfhybrid.errors import InputError, blame_user_code
@@ -18,47 +21,75 @@ if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
 
 
+# A step reads a held input this share of its length after its start and before its end.
+HELD_INSET = 1e-4
+
+
 class Equations:
     """The physics and the correction of `model`, with every weight an argument.
 
     The *weights* are what is learned: the network's, then the estimated parameters'. `prepare`
     turns them into the *coefficients* that the tendency reads, once per trajectory. `constants`
-    are the tensors of `Hybrid.constants`.
+    are the tensors of `Hybrid.constants`. `series` gives the measured series [..., series] at
+    times [...], if they do not come from the model's own table.
     """
 
-    def __init__(self, model: Hybrid, constants: tuple[Tensor, ...]) -> None:
+    def __init__(
+        self,
+        model: Hybrid,
+        constants: tuple[Tensor, ...],
+        series: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self.model, self.physics = model, model.physics
-        self._mean, self._spread, self._scale, self._frozen, self._table = constants
+        self._mean, self._spread, self._scale, self._frozen, table, self._series_scales = constants
+        self._series = series or (lambda time: model.predictors.at(time, table))
+        self._inset = HELD_INSET if model.predictors.held and series is None else 0.0
         plain = not (model.multiplicative or model.predictors.count) and self.physics.channels == 1
         on_ring = plain and model.network is not None and len(self.physics.periodic) == 1
         self.stencil = Stencil.match(model.network) if on_ring else None
         self._network_size = self.stencil.size if self.stencil else model.network_size
 
-    def prepare(self, weights: Tensor) -> Tensor:
-        """The coefficients."""
+    def prepare(self, weights: Tensor, parameters: ParameterMap | None = None) -> Tensor:
+        """The coefficients. `parameters` stands in for the model's own map of its parameters."""
         network, changes = tf.split(weights, [self.model.network_size, len(self.model.estimate)])
         if self.stencil:
             network = self.stencil.fold(network, self._mean, self._spread, self._scale)
-        origin, unit = self.model.parameter_frame()
-        return tf.concat([network, origin + unit * changes], 0)
+        return tf.concat([network, (parameters or self.model.parameter_map).values(changes, tf)], 0)
 
     def flow(self, corrected: bool = True) -> Flow:
         """The model for the integrator. A resolvent correction is spread over its steps."""
-        scheme = self.physics.make_scheme()
+        flow = Flow(
+            self.physics.make_scheme(), self.physical_rate, None, self.physics.box, self._inset
+        )
         if self.model.network is None or not corrected:
-            return Flow(scheme, self.physical_rate)
-        if self.model.period is not None:
-            period = self.model.period
-            return Flow(scheme, self.physical_rate, lambda *at: self.correction(*at) / period)
+            return flow
+        if (period := self.model.period) is not None:
+            return replace(flow, drift=lambda *at: self.correction(*at) / period)
         if self.stencil:
-            return Flow(scheme, _StencilSlope(self, self.stencil))
-        return Flow(scheme, lambda *at: self.physical_rate(*at) + self.correction(*at))
+            return replace(flow, slope=_StencilSlope(self, self.stencil))
+        return replace(flow, slope=lambda *at: self.physical_rate(*at) + self.correction(*at))
 
     def physical_rate(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
         """The physics' tendency, with the estimated parameters."""
-        first = self._network_size
-        values = {name: coefficients[first + i] for i, name in enumerate(self.model.estimate)}
-        return self.physics.rate(state, time, values)
+        return self.physics.rate(state, time, self._named(coefficients, time))
+
+    def observed(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
+        """The state followed by the quantities that the physics observes: [..., n + quantities]."""
+        if self.physics.observe is None:
+            return state
+        just_after = time + self._inset * self.physics.step_size
+        named = self._named(coefficients, just_after)
+        values = self.physics.observed(state, time, named)
+        return tf.concat([state, tf.stack(list(values.values()), -1)], -1)
+
+    def _named(self, coefficients: Tensor, time: Tensor) -> dict[str, Tensor]:
+        """The estimated parameters and the inputs."""
+        first, names = self._network_size, self.model.predictors.names
+        named = {name: coefficients[first + i] for i, name in enumerate(self.model.estimate)}
+        if self.physics.inputs:
+            series = self._series(tf.convert_to_tensor(time, tf.float64))
+            named |= {name: series[..., names.index(name)] for name in self.physics.inputs}
+        return named
 
     def correction(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
         """What the network adds to the tendency, or to the resolvent: [..., n]."""
@@ -82,7 +113,11 @@ class Equations:
         extra = []
         if self.model.predictors.count:
             times = tf.reshape(time + tf.zeros(tf.shape(state)[:-1], state.dtype), [-1])
-            extra = [self.model.predictors.at(times, self._table)]
+            extra = self.model.predictors.waves(times)
+            if self.model.predictors.names:
+                just_after = self._inset * self.physics.step_size if self.model.period else 0.0
+                mean, spread = tf.unstack(self._series_scales)
+                extra.append((self._series(times + just_after) - mean) / spread)
         shape = self.model.network_input_shape
         if len(shape) == 1 or not self.physics.periodic:
             inputs = tf.concat([tf.reshape(fields, [-1, self.physics.size]), *extra], 1)

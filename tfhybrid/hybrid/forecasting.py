@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.physics import Physics
-from tfhybrid.dynamics.trajectory import blank_rows, integrate, put, regular_legs, repeat
-from tfhybrid.errors import InputError, blame_user_code
+from tfhybrid.backend import Tensor, load, tf
+from tfhybrid.dynamics.physics import Physics, reshape_tail
+from tfhybrid.dynamics.trajectory import (
+    blank_rows,
+    integrate,
+    put,
+    regular_legs,
+    repeat,
+    trajectory,
+)
+from tfhybrid.errors import HybridWarning, InputError, blame_user_code
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.sharing import shared_program
+from tfhybrid.hybrid.stateless import flatten
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -31,6 +40,7 @@ def leads(
     model, size = equations.model, equations.physics.step_size
     whole = model.period is None or model.network is None
     flow = equations.flow(corrected=whole)
+    bounded = (lambda states: states) if flow.box is None else flow.box.clip
 
     def run(state: Tensor, done: Tensor, steps: Any) -> Tensor:
         legs = regular_legs(times + size * tf.cast(done, tf.float64), size, steps, 1)
@@ -38,7 +48,7 @@ def leads(
 
     def one_step(done: Tensor, physical: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
         def renew() -> tuple[Tensor, Tensor]:
-            start, now = physical + pending, times + size * tf.cast(done, tf.float64)
+            start, now = bounded(physical + pending), times + size * tf.cast(done, tf.float64)
             return start, equations.correction(start, c, now)
 
         due = tf.equal(done % model.steps, 0)
@@ -54,7 +64,7 @@ def leads(
                 every, lambda i, at: one_step(lead * every + i, *at), (state, pending)
             )
             elapsed = ((lead + 1) * every - 1) % model.steps + 1
-            shown = state + pending * (tf.cast(elapsed, tf.float64) / model.steps)
+            shown = bounded(state + pending * (tf.cast(elapsed, tf.float64) / model.steps))
         return (state, pending), put(rows, lead + 1, shown)
 
     rows = put(blank_rows(count + 1, states), 0, states)
@@ -65,10 +75,8 @@ def forecast(
     model: Hybrid, states: Any, steps: int, times: Any = 0.0, every: int = 1, weights: Any = None
 ) -> np.ndarray:
     """See `Hybrid.forecast`. `weights` stand in for the model's weight vector."""
-    if steps < 0 or every < 1:
-        raise InputError(f"Cannot forecast {steps} steps, keeping one in {every}. Check --steps.")
+    count = _lead_count(steps, every)
     flat, flat_times, batch_shape, shape = _flatten(model.physics, states, times)
-    count = steps // every
 
     def program(
         constants: Any, weights: Tensor, states: Tensor, times: Tensor, every: Tensor
@@ -83,6 +91,56 @@ def forecast(
         compiled = shared_program(model, ("forecast", count), program)
         rows = _in_batches(compiled, model, weights, flat, flat_times, every)
     return rows.reshape(*batch_shape, count + 1, *shape)
+
+
+def _lead_count(steps: int, every: int) -> int:
+    if steps < 0 or every < 1:
+        raise InputError(f"Cannot forecast {steps} steps, keeping one in {every}. Check --steps.")
+    return steps // every
+
+
+def is_recorded() -> bool:
+    """Whether a `GradientTape` is recording, or a graph is being traced."""
+    recording = load("tensorflow.python.eager.record").could_possibly_record()
+    return bool(recording) or not tf.executing_eagerly()
+
+
+def differentiable_forecast(
+    model: Hybrid, forced: Hybrid, states: Any, steps: int, times: Any, every: int
+) -> Tensor:
+    """`forecast` as a tensor, with gradients in the states and in the weights of `model`.
+
+    `forced` is the same model with the inputs to use.
+    """
+    physics, count = model.physics, _lead_count(steps, every)
+    if physics.step is not None or (model.period is not None and model.steps > 1):
+        raise InputError(
+            "`forecast` has no gradient for this resolvent correction. Call model(states), which "
+            "forecasts one period ahead and has one."
+        )
+    states = tf.cast(tf.convert_to_tensor(states, dtype_hint=tf.float64), tf.float64)
+    shape = _state_shape(physics, tuple(states.shape))
+    flat, batch = reshape_tail(states, len(shape), (physics.size,)), states.shape.rank - len(shape)
+    equations = Equations(model, forced.constants())
+    legs = regular_legs(times, physics.step_size, every, count)
+    rows = trajectory(
+        equations.flow(), flat, equations.prepare(flatten(model.learned)), legs, steps
+    )
+    return reshape_tail(tf.transpose(rows, [*range(1, batch + 1), 0, batch + 1]), 1, shape)
+
+
+def warn_beyond_inputs(model: Hybrid, times: Any, steps: int) -> None:
+    """Warn if a forecast needs the physics' inputs at times that the model's table lacks."""
+    known = model.forcing.numpy()[:, 0]
+    if not (model.physics.inputs and known[0] < known[-1] and np.size(times)):
+        return
+    size = model.physics.step_size
+    if np.min(times) < known[0] - size / 2 or np.max(times) + (steps - 0.5) * size > known[-1]:
+        message = (
+            f"The model holds its inputs from time {known[0]:.10g} to {known[-1]:.10g}. Beyond "
+            "that their ends are held. Give longer `inputs`."
+        )
+        warnings.warn(message, HybridWarning, stacklevel=3)
 
 
 def correction(model: Hybrid, states: Any, times: Any = 0.0, weights: Any = None) -> np.ndarray:
@@ -101,14 +159,19 @@ def correction(model: Hybrid, states: Any, times: Any = 0.0, weights: Any = None
 
 def _flatten(physics: Physics, states: Any, times: Any) -> Any:
     states = np.asarray(states, float)
+    shape = _state_shape(physics, states.shape)
+    batch_shape = states.shape[: -len(shape)]
+    flat_times = np.broadcast_to(np.asarray(times, float), batch_shape).ravel()
+    return states.reshape(-1, physics.size), flat_times, batch_shape, shape
+
+
+def _state_shape(physics: Physics, given: tuple[Any, ...]) -> tuple[int, ...]:
+    """The end of the shape `given` that is one state: the physics' own shape, or flat."""
     for shape in (physics.state_shape, (physics.size,)):
-        if states.shape[-len(shape) :] == shape and states.size:
-            batch_shape = states.shape[: -len(shape)]
-            flat_times = np.broadcast_to(np.asarray(times, float), batch_shape).ravel()
-            return states.reshape(-1, physics.size), flat_times, batch_shape, shape
+        if given[-len(shape) :] == shape and 0 not in given:
+            return shape
     raise InputError(
-        f"States of {physics.name} have the shape {physics.state_shape}, but these are "
-        f"{states.shape}."
+        f"States of {physics.name} have the shape {physics.state_shape}, but these are {given}."
     )
 
 

@@ -48,6 +48,9 @@ def pad_axis(values: Tensor, axis: int, width: int, wraps: bool) -> Tensor:
     """Add `width` points at both ends of an axis."""
     if width == 0:
         return values
+    if wraps and (values.shape[axis] or 0) < width:  # It goes round more than once, or may.
+        size = values.shape[axis] or tf.shape(values)[axis]
+        return tf.gather(values, tf.range(-width, size + width) % size, axis=axis)
     if wraps:
         before, after = [values[along(axis, -width, None)]], [values[along(axis, 0, width)]]
     else:

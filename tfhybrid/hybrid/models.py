@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import dataclasses
+import json
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import keras
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.bounds import ParameterMap
 from tfhybrid.dynamics.catalogue import as_physics, describe_physics, rebuild_physics
 from tfhybrid.dynamics.physics import Physics, reshape_tail
 from tfhybrid.dynamics.trajectory import regular_legs, trajectory
@@ -23,7 +25,7 @@ from tfhybrid.hybrid.networks import build_network
 from tfhybrid.hybrid.predictors import Predictors
 from tfhybrid.hybrid.stateless import flatten, unflatten
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Keras gives `from_config` no way to take an argument, so `load_model` leaves the physics here.
 supplied_physics: contextvars.ContextVar[Physics | None] = contextvars.ContextVar(
@@ -54,7 +56,10 @@ class Hybrid(keras.Model):
         scaling: The scales of the network's inputs and outputs.
         correct: The variables to correct, if not all.
         multiplicative: Multiply the network's output by the physical tendency.
-        predictors: Inputs beside the state. They follow it along the last axis.
+        predictors: Inputs beside the state. They follow it along the last axis. By default the
+            physics' own inputs, whose values are then given to `forecast`.
+        errors: What a run found out about the model's errors, as plain data. `forecast --after`
+            reads it.
         seed: Draws a built-in network's hidden weights.
     """
 
@@ -70,6 +75,7 @@ class Hybrid(keras.Model):
         multiplicative: bool = False,
         predictors: Predictors | None = None,
         seed: int = 0,
+        errors: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"dtype": "float64", **kwargs})
@@ -82,7 +88,9 @@ class Hybrid(keras.Model):
             raise InputError(f"--correct names {sorted(unknown)}; {physics.name} has {known}.")
         self.steps, self.multiplicative = int(steps), multiplicative
         self.estimate, self.correct = tuple(dict.fromkeys(estimate)), tuple(dict.fromkeys(correct))
-        self.predictors = predictors or Predictors()
+        self.predictors = predictors or Predictors.unscaled(physics.inputs)
+        # As text, since Keras would track the containers and change their types.
+        self._errors = json.dumps(errors)
         if isinstance(network, str):
             sizes: Any = {"extra_inputs": self.predictors.count, "outputs": len(self.correct)}
             network = build_network(network, physics, seed=seed, **sizes)
@@ -144,22 +152,28 @@ class Hybrid(keras.Model):
         for variable, value in zip(self.learned, values, strict=True):
             variable.assign(value)
 
-    def parameter_frame(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each estimated parameter is `origin + unit * change`, so that changes have no unit."""
-        origin = np.array([self.physics.parameters[name] for name in self.estimate], float)
-        return origin, np.where(origin == 0, 1.0, np.abs(origin))
+    @property
+    def parameter_map(self) -> ParameterMap:
+        """From the last weights, which have no unit, to the estimated parameters."""
+        return self.physics.parameter_map(self.estimate)
 
     @property
     def parameters(self) -> dict[str, float]:
         """The physical parameters, the estimated ones at their present values."""
-        origin, unit = self.parameter_frame()
-        values = origin + unit * self.weight_vector()[self.network_size :]
+        values = self.parameter_map.values(self.weight_vector()[self.network_size :])
         return {**self.physics.parameters, **dict(zip(self.estimate, values.tolist(), strict=True))}
+
+    @property
+    def errors(self) -> dict[str, Any] | None:
+        """What a run found out about this model's errors."""
+        return json.loads(self._errors)
 
     def constants(self) -> tuple[Tensor, ...]:
         """The values that learning leaves alone, for `Equations`."""
         frozen = flatten(self.network.non_trainable_weights if self.network is not None else [])
-        return (*tf.unstack(self.scales.value), frozen, tf.convert_to_tensor(self.forcing.value))
+        series = tf.constant(np.array([self.predictors.mean, self.predictors.spread], float))
+        table = tf.convert_to_tensor(self.forcing.value)
+        return (*tf.unstack(self.scales.value), frozen, table, series)
 
     def call(self, inputs: Any) -> Tensor:
         states, times = inputs if isinstance(inputs, tuple | list) else (inputs, 0.0)
@@ -181,17 +195,42 @@ class Hybrid(keras.Model):
             x, batch_size = tf.data.Dataset.from_tensor_slices((x,)).batch(batch_size or 32), None
         return super().predict(x, batch_size, *args, **kwargs)
 
-    def forecast(self, states: Any, steps: int, times: Any = 0.0, every: int = 1) -> np.ndarray:
+    def forecast(
+        self, states: Any, steps: int, times: Any = 0.0, every: int = 1, inputs: Any = None
+    ) -> Any:
         """Forecast from states [..., *shape] that hold at `times`.
 
-        Returns:
-            [..., leads, *shape], for leads of 0, `every`, ... up to `steps` integration steps.
-        """
-        return forecasting.forecast(self, states, steps, times, every)
+        Args:
+            inputs: The measured series, if not those that the model was learned on: a number for
+                each name, or a pandas DataFrame whose index is the model's time.
 
-    def correction(self, states: Any, times: Any = 0.0) -> np.ndarray:
+        Returns:
+            [..., leads, *shape], for leads of 0, `every`, ... up to `steps` integration steps. It
+            is a NumPy array, or under a `GradientTape` a tensor with exact gradients.
+        """
+        model = self._given(inputs)
+        if forecasting.is_recorded():
+            return forecasting.differentiable_forecast(self, model, states, steps, times, every)
+        if inputs is None:
+            forecasting.warn_beyond_inputs(self, times, steps)
+        return forecasting.forecast(model, states, steps, times, every, self.weight_vector())
+
+    def correction(self, states: Any, times: Any = 0.0, inputs: Any = None) -> np.ndarray:
         """What the network adds at states [..., *shape]: a rate, or an amount per `steps` steps."""
-        return forecasting.correction(self, states, times)
+        return forecasting.correction(self._given(inputs), states, times, self.weight_vector())
+
+    def _given(self, inputs: Any) -> Hybrid:
+        if inputs is None:
+            return self
+        table = self.predictors.table_of(inputs)
+        return self.copy(predictors=dataclasses.replace(self.predictors, table=table))
+
+    def copy(self, **changes: Any) -> Hybrid:
+        """A `variant` whose estimated parameters keep their first guesses and their changes."""
+        other = self.variant(**{"physics": self.physics, **changes})
+        if other.parameter_changes is not None:
+            other.parameter_changes.assign(self.parameter_changes)
+        return other
 
     def variant(self, **changes: Any) -> Hybrid:
         """A model that shares this one's network, with some arguments changed.
@@ -209,7 +248,7 @@ class Hybrid(keras.Model):
         return type(self)(**{**arguments, **changes})
 
     def _options(self) -> dict[str, Any]:
-        names = ("steps", "estimate", "correct", "multiplicative")
+        names = ("steps", "estimate", "correct", "multiplicative", "errors")
         return {name: getattr(self, name) for name in names}
 
     def get_config(self) -> dict[str, Any]:
@@ -263,6 +302,7 @@ class ResolventHybrid(Hybrid):
             physical = super()._advance(equations, states, c, times)
         else:
             physical = forecasting.black_box_tensor(self, states, times)
-        return (
-            physical if self.network is None else physical + equations.correction(states, c, times)
-        )
+        if self.network is None:
+            return physical
+        corrected, box = physical + equations.correction(states, c, times), self.physics.box
+        return corrected if box is None else box.clip(corrected)

@@ -32,9 +32,7 @@ def save_model(model: Hybrid, path: str | Path) -> None:
     """Write a hybrid to a .keras file, atomically, with no optimiser, loss or metrics."""
     if Path(path).suffix != ".keras":
         raise InputError(f"A model's file name ends in .keras, which {path} does not.")
-    bare = model.variant(physics=model.physics, network=_without_optimiser(model), name=model.name)
-    if bare.parameter_changes is not None:
-        bare.parameter_changes.assign(model.parameter_changes)
+    bare = model.copy(network=_without_optimiser(model), name=model.name)
     with replacing(path) as temporary:
         bare.save(temporary)
 

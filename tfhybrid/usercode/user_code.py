@@ -22,7 +22,6 @@ from tfhybrid.errors import InputError, blame_user_code
 
 # Each file's or module's latest version: its source, and the module made from it.
 _modules: dict[Path | str, tuple[bytes, ModuleType]] = {}
-_physics: dict[str, tuple[Any, Physics]] = {}
 # In a worker: folders with copies of the files that it cannot read as their sender did.
 _copies: dict[Path, tempfile.TemporaryDirectory[str]] = {}
 
@@ -40,13 +39,9 @@ def load_physics(spec: str) -> Physics:
     """A built-in model by its name, or the user's by `file.py:name` or `package.module:name`."""
     if ":" not in spec and not _is_file(spec):
         return build_physics(spec)
-    found = load_object(spec)
-    # Compiled programs are shared by the identity of the tendency, so make a class's instance once.
-    if spec not in _physics or _physics[spec][0] is not found:
-        where, name = split_spec(spec)
-        file_name = re.split(r"[\\/]", where)[-1]
-        _physics[spec] = found, as_physics(found, f"{file_name}:{name}")
-    return _physics[spec][1]
+    where, name = split_spec(spec)
+    file_name = re.split(r"[\\/]", where)[-1]
+    return as_physics(load_object(spec), f"{file_name}:{name}")
 
 
 def load_network(source: Any, physics: Physics, *, seed: int = 0, extra_inputs: int = 0) -> Any:

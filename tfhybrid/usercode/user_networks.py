@@ -98,6 +98,9 @@ def copy_weights(original: keras.Model, copy: keras.Model) -> None:
     for old, new in zip(original.weights, copy.weights, strict=True):
         new.assign(old.numpy().astype(new.dtype))
         new.trainable = old.trainable
+    for layer in _all_layers(copy):  # Normalization computes what it uses from its weights.
+        if layer.built and hasattr(layer, "finalize_state"):
+            layer.finalize_state()
 
 
 def _all_layers(layer: Any) -> list[keras.Layer]:
