@@ -111,7 +111,7 @@ class Twin:
                     analysis = np.nan
                 else:
                     run = assimilate(member)
-                    member.model.set_weight_vector(run.belief.weights)
+                    member.model.set_weight_vector(run.background.weights)
                     analysis = self.analysis_rmse(run)
                 row = f"{method} | {correction}"
                 scores[row] = (self.forecast_mse(member.model) / baseline, analysis)
@@ -123,7 +123,7 @@ class Twin:
 
 
 def assimilate(member: Member) -> Chunk:
-    return gather(member.cycle().run(member.first_belief()))
+    return gather(member.cycle().run(member.first_background()))
 
 
 def mean_and_range(values: np.ndarray) -> str:

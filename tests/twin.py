@@ -29,7 +29,7 @@ def papers_test_pairs():
 class Twin(NamedTuple):
     member: Member
     records: dict
-    belief: object
+    background: object
     truth: np.ndarray
 
     def errors(self, field="analysis"):
@@ -59,5 +59,5 @@ def run(data, command="learn", **settings):
     """Only the observations reach the method."""
     given = {"model": "lorenz96", "obs_std": 1.0, "observations": data["observations"], **settings}
     member = Member(prepare(command, Settings.of(given), Progress(False)))
-    end = gather(member.cycle().run(member.first_belief()))
-    return Twin(member, end.records, end.belief, data["truth"].values)
+    end = gather(member.cycle().run(member.first_background()))
+    return Twin(member, end.records, end.background, data["truth"].values)

@@ -12,7 +12,7 @@ import numpy as np
 from tfhybrid import TendencyHybrid
 from tfhybrid.backend import tf
 from tfhybrid.compiling.compilation import Compiled
-from tfhybrid.dynamics.trajectory import integrate_with_adjoint, regular_legs, repeat
+from tfhybrid.dynamics.trajectory import integrate_with_adjoint, regular_segments, repeat
 from tfhybrid.hybrid.equations import Equations
 
 MEMBERS, EVALUATIONS = 64, 6400
@@ -23,10 +23,10 @@ def microseconds(network, batch):
 
     def descend(states, weights):
         equations = Equations(model, model.constants())
-        flow, legs = equations.flow(), regular_legs(0.0, 0.05, 1, 5)
+        flow, segments = equations.flow(), regular_segments(0.0, 0.05, 1, 5)
 
         def step(_, carry):
-            ends, adjoint = integrate_with_adjoint(flow, *carry, legs, 8)
+            ends, adjoint = integrate_with_adjoint(flow, *carry, segments, 8)
             return tuple(x - 1e-9 * g for x, g in zip(carry, adjoint(ends), strict=True))
 
         first = (states, equations.prepare(weights))

@@ -31,13 +31,13 @@ def build(case, settings):
 def main():
     case = dict(np.load(sys.argv[1]))
     member = build(case, json.loads(sys.argv[2]))
-    belief = member.first_belief()._replace(state=case["background"])
+    background = member.first_background()._replace(state=case["background"])
     if member.settings.method == "online":
-        belief = belief._replace(weights=case["weights"])
+        background = background._replace(weights=case["weights"])
     seconds = []
     for _ in range(4):
         began = time.perf_counter()
-        records = gather(member.cycle().run(belief)).records
+        records = gather(member.cycle().run(background)).records
         seconds.append(time.perf_counter() - began)
     errors = np.sqrt(((records["analysis"] - case["truth"][::6]) ** 2).mean(-1))
     figures = {

@@ -25,8 +25,8 @@ def ours(settings, test):
     def learner(case):
         member = build(case, settings)
         models.append(member.model)
-        cycle, belief = member.cycle(), member.first_belief()
-        return lambda count: gather(cycle.run(belief, 0, count)).records["weights"]
+        cycle, background = member.cycle(), member.first_background()
+        return lambda count: gather(cycle.run(background, 0, count)).records["weights"]
 
     def forecast(number, weights):
         if weights is not None:
@@ -73,9 +73,9 @@ def papers(test):
 
 
 def main():
-    test, *paths, contender = sys.argv[1:]
+    test, *paths, competitor = sys.argv[1:]
     states = np.load(test)["truth"][::6]
-    made = papers(states[:-1]) if contender == "jax" else ours(json.loads(contender), states[:-1])
+    made = papers(states[:-1]) if competitor == "jax" else ours(json.loads(competitor), states[:-1])
     learner, forecast, counts = made
 
     def tmse(number, weights):

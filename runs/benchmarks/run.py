@@ -50,7 +50,7 @@ def jax_options():
     }
 
 
-def contenders(settings, data):
+def competitors(settings, data):
     """Each program's arguments and XLA flags."""
     found = {
         f"tfhybrid, {name}": (["cycle.py", data, json.dumps(settings | {"minimiser": name})], {})
@@ -69,7 +69,7 @@ def cycles():
     programs = {
         (name, who): program
         for name, settings in CASES.items()
-        for who, program in contenders(settings, case(windows[name])).items()
+        for who, program in competitors(settings, case(windows[name])).items()
     }
     runs, rows = {key: [] for key in programs}, []
     for _ in range(CYCLE_REPEATS):  # In turns, so that a drift of the machine hits all alike.

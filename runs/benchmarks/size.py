@@ -17,10 +17,10 @@ def main():
     case, first = dict(np.load(sys.argv[1])), int(sys.argv[3])
     member = build(case, json.loads(sys.argv[2]))
     cycle, milliseconds = member.cycle(), []
-    opening = gather(cycle.run(member.first_belief(), 0, first))
+    opening = gather(cycle.run(member.first_background(), 0, first))
     for _ in range(3):
         began = time.perf_counter()
-        records = gather(cycle.run(opening.belief, first)).records
+        records = gather(cycle.run(opening.background, first)).records
         milliseconds.append(1e3 * (time.perf_counter() - began) / len(records["status"]))
     errors = np.sqrt(((records["analysis"] - case["truth"][6 * first :: 6]) ** 2).mean(-1))
     figures = {

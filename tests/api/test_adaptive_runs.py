@@ -26,7 +26,7 @@ def learn(observations, out, **settings):
 
 
 def test_the_network_finds_the_missing_forcing(data, plain):
-    plain.member.model.set_weight_vector(plain.belief.weights)
+    plain.member.model.set_weight_vector(plain.background.weights)
     added = plain.member.model.correction(data["truth"].values)
     assert np.sqrt(np.mean((added - 1) ** 2)) < 0.2
 
@@ -41,7 +41,7 @@ def test_other_units_give_the_same_result(data, plain):
     settings = SETTINGS | {"model": in_pascal_and_seconds, "dt": 4320, "obs_std": 500.0}
     found = twin.run(other, **settings)
     np.testing.assert_allclose(found.errors() / 1000, plain.errors(), atol=1e-5)
-    np.testing.assert_allclose(found.belief.weights, plain.belief.weights, atol=1e-5)
+    np.testing.assert_allclose(found.background.weights, plain.background.weights, atol=1e-5)
 
 
 def test_a_long_gap_costs_little(data, plain):

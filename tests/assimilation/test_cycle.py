@@ -45,7 +45,9 @@ def make_cycle(prior, shift=4, minimiser="lean-lbfgs", estimate=(), values=VALUE
 
 
 def run(cycle):
-    return gather(cycle.run(cycle.prior.first_belief(START, cycle.model.weight_vector()))).records
+    return gather(
+        cycle.run(cycle.prior.first_background(START, cycle.model.weight_vector()))
+    ).records
 
 
 def closed_form(shift, next_covariance, covariance):
@@ -133,8 +135,8 @@ def test_statuses_tell_an_iteration_limit_from_a_divergence(minimiser):
 
 def test_results_do_not_depend_on_where_a_run_is_cut():
     cycle = make_cycle(Prior(COVARIANCE), shift=1)
-    first = gather(cycle.run(cycle.prior.first_belief(START, np.zeros(0)), 0, 5))
-    rest = gather(cycle.run(first.belief, 5)).records
+    first = gather(cycle.run(cycle.prior.first_background(START, np.zeros(0)), 0, 5))
+    rest = gather(cycle.run(first.background, 5)).records
     np.testing.assert_array_equal(rest["analysis"], run(cycle)["analysis"][5:])
 
 

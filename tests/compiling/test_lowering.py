@@ -13,7 +13,7 @@ from tfhybrid import backend
 from tfhybrid.compiling import compile_cache
 from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.compiling.fingerprint import fingerprint
-from tfhybrid.compiling.lowering import Outline
+from tfhybrid.compiling.lowering import CacheKey
 from tfhybrid.dynamics.trajectory import pull_back, repeat
 
 pytestmark = pytest.mark.skipif(not backend.is_known_version(), reason="The plain route is used.")
@@ -67,7 +67,7 @@ def program(first, second, traces):
         traces.append(1)
         return [x * first - second, {"nothing": nothing}]
 
-    return Compiled(whole, Outline(lambda x, _: (x - second, x * first), ""))
+    return Compiled(whole, CacheKey(lambda x, _: (x - second, x * first), ""))
 
 
 def test_a_stored_program_is_not_traced_again_and_reads_todays_captured_tensors(entries):
@@ -112,7 +112,7 @@ seen = np.exp(-rate * 0.1 * np.arange(8))[:, None] * [1.0, 2.0]
 given = {"model": Physics(lambda x: -rate * x, dt=0.05, shape=(2,)), "observations": seen}
 settings = Settings.of(given | {"obs_std": 1e-3, "interval": 0.1, "window": 4})
 member = Member(prepare("assimilate", settings, Progress(False)))
-records = gather(member.cycle().run(member.first_belief())).records
+records = gather(member.cycle().run(member.first_background())).records
 print(json.dumps([records["analysis_end"][-1].tolist(), "tensorflow_probability" in sys.modules]))
 """
 

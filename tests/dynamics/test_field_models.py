@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from tfhybrid import InputError, TendencyHybrid, build_physics
 from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.tangent import perturbations, sensitivities
-from tfhybrid.dynamics.trajectory import Flow, Legs, integrate, regular_legs, trajectory
+from tfhybrid.dynamics.trajectory import Flow, Segments, integrate, regular_segments, trajectory
 
 KS, QG = "kuramoto-sivashinsky", "quasi-geostrophic"
 NOTHING = np.zeros(0)
@@ -23,8 +23,8 @@ def integrator(physics):
     """(state, time, steps) -> the state that much later, compiled once."""
 
     def run(x, size, steps):
-        legs = Legs(tf.zeros(1, tf.float64), size[None], steps[None])
-        return integrate(flow_of(physics), x, tf.constant(NOTHING), legs)[1]
+        segments = Segments(tf.zeros(1, tf.float64), size[None], steps[None])
+        return integrate(flow_of(physics), x, tf.constant(NOTHING), segments)[1]
 
     compiled = Compiled(run)
     return lambda x, time, steps: compiled(x.ravel(), time / steps, steps).reshape(x.shape)
@@ -91,13 +91,13 @@ def test_derivatives_in_the_state_and_every_parameter_match_finite_differences(n
     c = np.array(list(physics.parameters.values()))
     x, dx, weight = generator.normal(size=(3, physics.size))
     dc = 0.1 * generator.normal(size=c.size)
-    legs = Legs(*map(tf.constant, (np.array([0, 0.5]), np.array([0.25, 0.07]), [2, 1])))
+    segments = Segments(*map(tf.constant, (np.array([0, 0.5]), np.array([0.25, 0.07]), [2, 1])))
 
     def derivatives(x, c):
         with tf.GradientTape() as tape:
             tape.watch([x, c])
-            end = trajectory(flow, x, c, legs, 3)[-1]
-        tangent = perturbations(flow, x, c, legs, (tf.constant(dx), tf.constant(dc)))[-1]
+            end = trajectory(flow, x, c, segments, 3)[-1]
+        tangent = perturbations(flow, x, c, segments, (tf.constant(dx), tf.constant(dc)))[-1]
         return end, tangent, *tape.gradient(end, [x, c], tf.constant(weight))
 
     run = Compiled(derivatives)
@@ -111,7 +111,7 @@ def test_derivatives_in_the_state_and_every_parameter_match_finite_differences(n
 @pytest.mark.parametrize("sites", [32, 200])
 def test_ks_sensitivities_of_the_linear_equation(sites):
     flow = flow_of(build_physics(KS, sites=sites, advection=0))
-    run = Compiled(lambda x, c: sensitivities(flow, x, c, regular_legs(0.0, 0.25, 4, 1))[1])
+    run = Compiled(lambda x, c: sensitivities(flow, x, c, regular_segments(0.0, 0.25, 4, 1))[1])
     k = np.arange(sites // 2 + 1) / 16
     expected = np.fft.irfft(np.fft.rfft(np.eye(sites)) * np.exp(k**2 - k**4))
     np.testing.assert_allclose(run(np.ones(sites), NOTHING)[-1], expected, atol=1e-10)
@@ -122,7 +122,7 @@ def test_a_saved_model_without_xla_takes_any_batch(name, sites, tmp_path):
     physics = build_physics(name, sites=sites)
 
     def run(x):
-        return integrate(flow_of(physics), x, NOTHING, regular_legs(0.0, physics.dt, 2, 1))[1]
+        return integrate(flow_of(physics), x, NOTHING, regular_segments(0.0, physics.dt, 2, 1))[1]
 
     module = tf.Module()
     signature = [tf.TensorSpec([None, physics.size], tf.float64)]

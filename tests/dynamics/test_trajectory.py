@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from tfhybrid import InputError, Physics, ResolventHybrid, TendencyHybrid, build_physics
 from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.tangent import perturbations, sensitivities
-from tfhybrid.dynamics.trajectory import Legs, integrate, regular_legs, trajectory
+from tfhybrid.dynamics.trajectory import Segments, integrate, regular_segments, trajectory
 from tfhybrid.hybrid.equations import Equations
 
 
@@ -33,8 +33,8 @@ def test_hybrid_reference_values_cost_and_gradient():
         equations = Equations(model, model.constants())
         with tf.GradientTape() as tape:
             tape.watch([state, weights])
-            legs = regular_legs(0.0, 0.05, 1, 5)
-            states = trajectory(equations.flow(), state, equations.prepare(weights), legs, 5)
+            segments = regular_segments(0.0, 0.05, 1, 5)
+            states = trajectory(equations.flow(), state, equations.prepare(weights), segments, 5)
             cost = tf.reduce_sum((states - STATE) ** 2) / 2
         return cost, *tape.gradient(cost, [state, weights])
 
@@ -81,26 +81,26 @@ def test_adjoint_and_tangent_against_finite_differences(kind, network):
     model = kind(build_physics("lorenz96", sites=7), network, estimate=["forcing"])
     state = generator.normal(2, 2, 7)
     weights = 0.03 * generator.normal(size=model.weight_vector().size)
-    # Uneven legs, one of them empty, that do not fill the record.
-    legs = Legs(np.array([0, 0.1, 0.1]), np.array([0.05, 0.05, 0.013]), np.int32([2, 0, 3]))
+    # Uneven segments, one of them empty, that do not fill the record.
+    segments = Segments(np.array([0, 0.1, 0.1]), np.array([0.05, 0.05, 0.013]), np.int32([2, 0, 3]))
     equations = Equations(model, model.constants())
     flow, point = equations.flow(), np.r_[state, equations.prepare(tf.constant(weights))]
     cotangent, direction = generator.normal(size=(4, 7)), generator.normal(size=point.size)
 
-    def derivatives(point, legs):
+    def derivatives(point, segments):
         with tf.GradientTape() as tape:
             tape.watch(point)
-            states = trajectory(flow, point[:7], point[7:], legs, 8)
+            states = trajectory(flow, point[:7], point[7:], segments, 8)
         moves = (tf.constant(direction[:7]), tf.constant(direction[7:]))
         return (
             tape.gradient(states, point, tf.constant(cotangent)),
-            sensitivities(flow, point[:7], point[7:], legs)[1],
-            perturbations(flow, point[:7], point[7:], legs, moves),
+            sensitivities(flow, point[:7], point[7:], segments)[1],
+            perturbations(flow, point[:7], point[7:], segments, moves),
         )
 
-    forward = Compiled(lambda point, legs: integrate(flow, point[:7], point[7:], legs))
-    jacobian = reference.central_differences(lambda z: forward(z, legs), point)
-    gradient, dense, moved = Compiled(derivatives)(point, legs)
+    forward = Compiled(lambda point, segments: integrate(flow, point[:7], point[7:], segments))
+    jacobian = reference.central_differences(lambda z: forward(z, segments), point)
+    gradient, dense, moved = Compiled(derivatives)(point, segments)
     close = {"rtol": 1e-6, "atol": 1e-7}
     np.testing.assert_allclose(gradient, np.einsum("ln,lnz->z", cotangent, jacobian), **close)
     np.testing.assert_allclose(dense.transpose(0, 2, 1), jacobian, **close)

@@ -62,7 +62,7 @@ def twin(kick, seed=0):
         "lean-lbfgs",
         Limits(1e-6, 1000),
     )
-    return cycle, cycle.prior.first_belief(np.zeros(SITES), np.zeros(3)), np.array(truth)
+    return cycle, cycle.prior.first_background(np.zeros(SITES), np.zeros(3)), np.array(truth)
 
 
 def precision(errors, floor=0.0):
@@ -72,38 +72,40 @@ def precision(errors, floor=0.0):
     return rest * np.eye(basis.shape[1]) + basis.T * along @ basis
 
 
-def exact_update(cycle, belief, number):
+def exact_update(cycle, background, number):
     """The mean of (state, weights) after a window, its precision, and the weights' before it."""
     values = cycle.observations.values[WINDOW * number :][:WINDOW]
     seen = ~np.isnan(values)
-    of_weights = precision(belief.errors, belief.errors["floor"]) / np.outer(WEIGHT_STD, WEIGHT_STD)
-    hessian = scipy.linalg.block_diag(np.diag(belief.errors["std"] ** -2), of_weights)
+    of_weights = precision(background.errors, background.errors["floor"]) / np.outer(
+        WEIGHT_STD, WEIGHT_STD
+    )
+    hessian = scipy.linalg.block_diag(np.diag(background.errors["std"] ** -2), of_weights)
     hessian += MAPS[seen].T @ MAPS[seen] / OBS_STD**2
-    mean = np.r_[belief.state, belief.weights]
+    mean = np.r_[background.state, background.weights]
     pull = MAPS[seen].T @ (values[seen] - MAPS[seen] @ mean) / OBS_STD**2
     return mean + np.linalg.solve(hessian, pull), hessian, of_weights
 
 
 def test_each_analysis_is_the_exact_one_for_the_prior_that_is_carried():
-    cycle, belief, _ = twin(0.2)
-    for number, chunk in enumerate(cycle.run(belief, 0, 6)):
+    cycle, background, _ = twin(0.2)
+    for number, chunk in enumerate(cycle.run(background, 0, 6)):
         found = np.r_[chunk.records["analysis"][0], chunk.records["weights"][0]]
-        np.testing.assert_allclose(found, exact_update(cycle, belief, number)[0], atol=1e-5)
-        belief = chunk.belief
+        np.testing.assert_allclose(found, exact_update(cycle, background, number)[0], atol=1e-5)
+        background = chunk.background
 
 
 def test_the_probes_average_to_the_exact_information_and_analysis_error():
     cycle, first, _ = twin(0.2)
-    belief = gather(cycle.run(first, 0, 30)).belief
-    belief = belief._replace(errors=belief.errors | {"weight_noise": np.zeros(())})
-    _, hessian, before = exact_update(cycle, belief, 30)
+    background = gather(cycle.run(first, 0, 30)).background
+    background = background._replace(errors=background.errors | {"weight_noise": np.zeros(())})
+    _, hessian, before = exact_update(cycle, background, 30)
     gained = np.linalg.inv(np.linalg.inv(hessian)[SITES:, SITES:]) - before
     gains, variances = [], []
     for draw in range(400):
         (chunk,) = cycle.run(
-            belief._replace(errors=belief.errors | {"draws": np.array(float(draw))}), 30, 31
+            background._replace(errors=background.errors | {"draws": np.array(float(draw))}), 30, 31
         )
-        gains.append(precision(chunk.belief.errors) - precision(belief.errors))
+        gains.append(precision(chunk.background.errors) - precision(background.errors))
         variances.append(chunk.records["analysis_std"] ** 2)
     # Whitened, each entry has a sampling error of at most √(2 / 1600) = 0.035.
     whiten = np.linalg.inv(np.linalg.cholesky(gained)) / WEIGHT_STD
@@ -114,32 +116,32 @@ def test_the_probes_average_to_the_exact_information_and_analysis_error():
 
 @pytest.mark.parametrize("kick", [0.1, 0.6])
 def test_it_finds_its_background_error_and_the_forcings(kick):
-    cycle, belief, truth = twin(kick)
-    end = gather(cycle.run(belief))
+    cycle, background, truth = twin(kick)
+    end = gather(cycle.run(background))
     late = slice(WINDOWS // 2, None)
     actual = (end.records["background"] - truth[::WINDOW])[late].std()
     assert end.records["background_std"][late].mean() == pytest.approx(actual, rel=0.2)
-    std = cycle.prior.posterior(end.belief, WINDOW * DT).std
-    assert (np.abs(end.belief.weights - FORCINGS) < 3 * std).all()
+    std = cycle.prior.posterior(end.background, WINDOW * DT).std
+    assert (np.abs(end.background.weights - FORCINGS) < 3 * std).all()
     assert (std < 0.1 * WEIGHT_STD).all()
 
 
 def after_scores(prior, scores):
-    belief = prior.first_belief(np.zeros(SITES), np.zeros(scores.shape[-1]))
+    background = prior.first_background(np.zeros(SITES), np.zeros(scores.shape[-1]))
     for age, rows in enumerate(scores, 2):  # The first window is not probed.
         changed = {"scores": rows, "age": np.array(float(age))}
-        belief = prior.after_window(belief._replace(errors=belief.errors | changed))
-    return belief
+        background = prior.after_window(background._replace(errors=background.errors | changed))
+    return background
 
 
 def test_with_room_for_every_direction_the_precision_is_the_dense_sum():
     scores = np.random.default_rng(0).normal(size=(5, 4, 12))
     prior = prior_of(np.linspace(0.5, 2, 12))
-    belief = after_scores(prior, scores)
+    background = after_scores(prior, scores)
     dense = np.eye(12) + np.einsum("wki,wkj->ij", scores, scores) / reduced.PROBES
-    np.testing.assert_allclose(precision(belief.errors), dense, atol=1e-9)
+    np.testing.assert_allclose(precision(background.errors), dense, atol=1e-9)
     expected = prior.weight_std * np.sqrt(np.diag(np.linalg.inv(dense)))
-    np.testing.assert_allclose(prior.posterior(belief, 1.0).std, expected)
+    np.testing.assert_allclose(prior.posterior(background, 1.0).std, expected)
 
 
 def test_with_little_room_it_keeps_the_best_known_directions(monkeypatch):
@@ -156,6 +158,6 @@ def test_directions_that_no_probe_has_found_are_not_taken_as_unknown():
     # Each of 10 windows gives all 200 weights a precision of 9, but 40 probes span only 40.
     scores = 3 * np.random.default_rng(0).normal(size=(10, 4, 200))
     prior = prior_of(np.ones(200))
-    belief = after_scores(prior, scores)
-    assert belief.errors["rest"] == pytest.approx(1)
-    assert prior.posterior(belief, 1.0).rest == pytest.approx(1 / 91, rel=0.15)
+    background = after_scores(prior, scores)
+    assert background.errors["rest"] == pytest.approx(1)
+    assert prior.posterior(background, 1.0).rest == pytest.approx(1 / 91, rel=0.15)

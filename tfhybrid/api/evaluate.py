@@ -17,7 +17,7 @@ from tfhybrid.evaluation.scores import Skill, average, rmse, skill_of
 from tfhybrid.evaluation.unseen import mean_of_known
 from tfhybrid.problem.preparation import prepare
 from tfhybrid.progress import Progress
-from tfhybrid.scoring.contenders import model_names, own_settings, times_trained_on
+from tfhybrid.scoring.compared_models import model_names, own_settings, times_trained_on
 from tfhybrid.scoring.evidence import sample
 from tfhybrid.scoring.free_runs import model_climate, reference_climate
 from tfhybrid.scoring.scoring import UNSEEN_METHOD, Analyses, Leads, Scorer

@@ -13,7 +13,7 @@ from tfhybrid.assimilation.minimisers import MINIMISERS
 from tfhybrid.assimilation.objective import Minimum, Objective
 from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import Operator
-from tfhybrid.assimilation.priors import Belief, Prior, Record
+from tfhybrid.assimilation.priors import Background, Prior, Record
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import pull_back, put, repeat, shaped_like
 from tfhybrid.hybrid.equations import Equations
@@ -55,20 +55,20 @@ class Analyser:
     limits: Limits
     screens: bool
 
-    def many(self, belief: Belief, windows: Window, count: Tensor) -> Any:
+    def many(self, background: Background, windows: Window, count: Tensor) -> Any:
         """Analyse up to `count` windows, and stop after one that is lost or diverges.
 
         Returns:
-            The number analysed, whether the last went wrong, the beliefs before and after the
+            The number analysed, whether the last went wrong, the backgrounds before and after the
             last, and the records.
         """
-        shapes = dict.fromkeys(SCALARS, ()) | dict.fromkeys(STATES, belief.state.shape)
-        shapes |= self.prior.record_shapes(belief)  # type: ignore[arg-type]
+        shapes = dict.fromkeys(SCALARS, ()) | dict.fromkeys(STATES, background.state.shape)
+        shapes |= self.prior.record_shapes(background)  # type: ignore[arg-type]
         rows = windows.values.shape[0]
         records = {name: tf.zeros([rows, *shape], tf.float64) for name, shape in shapes.items()}
 
         def next_window(
-            done: Tensor, _: Tensor, __: Belief, before: Belief, records: Record
+            done: Tensor, _: Tensor, __: Background, before: Background, records: Record
         ) -> Any:
             after, record = self.one(before, nth_window(windows, done))
             trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(
@@ -77,27 +77,27 @@ class Analyser:
             records = {name: put(rows, done, record[name]) for name, rows in records.items()}
             return done + 1, trouble, before, shaped_like(before, after), records
 
-        first = (tf.constant(0), tf.constant(False), belief, belief, records)
+        first = (tf.constant(0), tf.constant(False), background, background, records)
         return tf.while_loop(
             lambda done, trouble, *_: (done < count) & ~trouble, next_window, first
         )
 
-    def cost(self, belief: Belief, window: Window) -> Cost:
+    def cost(self, background: Background, window: Window) -> Cost:
         """The window's cost. All use of the model and the operator goes through it."""
-        unpack = functools.partial(self.prior.unpack, belief, window)
+        unpack = functools.partial(self.prior.unpack, background, window)
         return Cost(self.equations, self.operator, window, self.capacity, unpack)
 
-    def one(self, belief: Belief, window: Window) -> tuple[Belief, Record]:
-        """The next window's belief, and this window's record."""
-        cost = self.cost(belief, window)
-        zero = tf.zeros([self.prior.control_size(belief)], tf.float64)
-        innovations = -cost.misfits(cost.states(zero, cost.inner_legs), cost.start(zero)[1])
+    def one(self, background: Background, window: Window) -> tuple[Background, Record]:
+        """The next window's background, and this window's record."""
+        cost = self.cost(background, window)
+        zero = tf.zeros([self.prior.control_size(background)], tf.float64)
+        innovations = -cost.misfits(cost.states(zero, cost.inner_segments), cost.start(zero)[1])
         offered = _count(cost)
         if self.screens:
             outliers = _outliers(innovations, offered, self.limits.outlier)
             cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
-        minimum = self._minimise(belief, cost, zero)
-        states = cost.states(minimum.point, window.legs)
+        minimum = self._minimise(background, cost, zero)
+        states = cost.states(minimum.point, window.segments)
         if (box := self.equations.physics.box) is not None:
             states = box.clip(states)  # Only the first can be outside.
         residuals = -cost.misfits(states[:-1], cost.start(minimum.point)[1])
@@ -107,7 +107,7 @@ class Analyser:
             return tf.reduce_sum(values) / observed
 
         record = {
-            "background": belief.state,
+            "background": background.state,
             "analysis": states[0],
             "analysis_end": states[-2],
             "iterations": tf.cast(minimum.iterations, tf.float64),
@@ -122,8 +122,10 @@ class Analyser:
             # Desroziers et al. (2005): this is the true error variance over the stated one.
             "noise_ratio": mean(innovations * residuals),
         }
-        errors, more = self.prior.update(belief, cost, minimum.point, record)
-        after = Belief(tf.gather(states, window.handover), cost.unpack(minimum.point)[1], errors)
+        errors, more = self.prior.update(background, cost, minimum.point, record)
+        after = Background(
+            tf.gather(states, window.next_start), cost.unpack(minimum.point)[1], errors
+        )
         sound = all_finite(minimum.value, minimum.gradient, states, *tf.nest.flatten(after))
         return after, record | more | {"status": self._status(minimum, sound)}
 
@@ -134,12 +136,12 @@ class Analyser:
         status = tf.where(converged, int(Status.CONVERGED), status)
         return tf.cast(tf.where(sound, status, int(Status.DIVERGED)), tf.float64)
 
-    def _minimise(self, belief: Belief, whole: Cost, zero: Tensor) -> Minimum:
+    def _minimise(self, background: Background, whole: Cost, zero: Tensor) -> Minimum:
         """Quasi-statically: each longer window starts from the minimum of the one before."""
         full = whole.window.values.shape[0]
 
         def lengthen(length: Tensor, _: Tensor, so_far: Minimum) -> Any:
-            found = self._improve(belief, whole.shortened(length), so_far.point)
+            found = self._improve(background, whole.shortened(length), so_far.point)
             found = found._replace(
                 iterations=so_far.iterations + found.iterations,
                 evaluations=so_far.evaluations + found.evaluations,
@@ -151,9 +153,9 @@ class Analyser:
         first = (whole.window.shortest, tf.constant(True), nothing)
         return tf.while_loop(lambda _, more, __: more, lengthen, first)[2]
 
-    def _improve(self, belief: Belief, cost: Cost, start: Tensor) -> Minimum:
+    def _improve(self, background: Background, cost: Cost, start: Tensor) -> Minimum:
         """Minimise in w, where the control is start + Tᵀ w for the prior's preconditioner T."""
-        matrix = self.prior.preconditioner(belief, cost, start)
+        matrix = self.prior.preconditioner(background, cost, start)
 
         def to_control(step: Tensor) -> Tensor:
             return step if matrix is None else transpose_times(matrix, step)

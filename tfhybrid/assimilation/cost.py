@@ -15,7 +15,7 @@ from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import Operator, QuantityOperator, apply_operator
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.tangent import jacobians, perturbations, push_forward, sensitivities
-from tfhybrid.dynamics.trajectory import Legs, integrate, integrate_with_adjoint, pull_back
+from tfhybrid.dynamics.trajectory import Segments, integrate, integrate_with_adjoint, pull_back
 from tfhybrid.dynamics.vectorising import for_each
 from tfhybrid.hybrid.equations import Equations
 
@@ -31,16 +31,20 @@ class Cost:
     unpack: Callable[[Tensor], tuple[Tensor, Tensor]]
 
     @property
-    def inner_legs(self) -> Legs:
-        """The legs between the window's own times."""
-        return Legs(*(part[:-1] for part in self.window.legs))
+    def inner_segments(self) -> Segments:
+        """The segments between the window's own times."""
+        return Segments(*(part[:-1] for part in self.window.segments))
 
     def shortened(self, length: Tensor) -> Cost:
         """The cost of the window's first `length` times."""
         window = self.window
         rows = tf.range(window.values.shape[0])
-        legs = window.legs._replace(counts=tf.where(rows < length - 1, window.legs.counts, 0))
-        return replace(self, window=window._replace(legs=legs)).without((rows >= length)[:, None])
+        segments = window.segments._replace(
+            counts=tf.where(rows < length - 1, window.segments.counts, 0)
+        )
+        return replace(self, window=window._replace(segments=segments)).without(
+            (rows >= length)[:, None]
+        )
 
     def without(self, unwanted: Tensor) -> Cost:
         """The cost with some values [L, m] set aside."""
@@ -49,7 +53,7 @@ class Cost:
 
     def misfits(self, states: Tensor, coefficients: Tensor) -> Tensor:
         """r [L, m], from the states [L, n]."""
-        window, times = self.window, self.window.legs.starts
+        window, times = self.window, self.window.segments.starts
         seen = apply_operator(self.operator, self.equations, states, coefficients, times)
         scaled = (seen - window.values) * window.inverse_std
         scaled = tf.where(window.inverse_std > 0, scaled, tf.zeros_like(scaled))
@@ -62,16 +66,16 @@ class Cost:
         state, weights = self.unpack(control)
         return state, self.equations.prepare(weights)
 
-    def states(self, control: Tensor, legs: Legs) -> Tensor:
+    def states(self, control: Tensor, segments: Segments) -> Tensor:
         """The trajectory from a control."""
-        return integrate(self.equations.flow(), *self.start(control), legs)
+        return integrate(self.equations.flow(), *self.start(control), segments)
 
     def linearise(
         self, control: Tensor
     ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
         """r, and the function that pulls a vector like r back to (state, coefficients)."""
-        flow, legs, (state, c) = self.equations.flow(), self.inner_legs, self.start(control)
-        states, adjoint = integrate_with_adjoint(flow, state, c, legs, self.capacity)
+        flow, segments, (state, c) = self.equations.flow(), self.inner_segments, self.start(control)
+        states, adjoint = integrate_with_adjoint(flow, state, c, segments, self.capacity)
 
         def pull(misfits: Tensor) -> tuple[Tensor, Tensor]:
             of_states, direct = pull_back(self.misfits, (states, c), misfits)
@@ -98,20 +102,20 @@ class Cost:
 
     def tangent(self, control: Tensor) -> Callable[[Tensor], Tensor]:
         """The function from a change in the control to the change in r."""
-        start, legs = self.start(control), self.inner_legs
-        states = self.states(control, legs)
+        start, segments = self.start(control), self.inner_segments
+        states = self.states(control, segments)
 
         def apply(direction: Tensor) -> Tensor:
             moves = push_forward(self.start, (control,), (direction,))
-            changes = perturbations(self.equations.flow(), *start, legs, moves)
+            changes = perturbations(self.equations.flow(), *start, segments, moves)
             return self._change(states, start[1], changes, moves[1])
 
         return apply
 
-    def dense_tangent(self, control: Tensor, legs: Legs) -> tuple[Tensor, Tensor]:
-        """Derivatives in z = (x, p): of the states [legs + 1, z, n], and of r [z, L m]."""
+    def dense_tangent(self, control: Tensor, segments: Segments) -> tuple[Tensor, Tensor]:
+        """Derivatives in z = (x, p): of the states [segments + 1, z, n], and of r [z, L m]."""
         (state, c), weights = self.start(control), self.unpack(control)[1]
-        states, moves = sensitivities(self.equations.flow(), state, c, legs)
+        states, moves = sensitivities(self.equations.flow(), state, c, segments)
         size, length = state.shape[0], self.window.values.shape[0]
         of_c = tf.zeros([moves.shape[1], c.shape[0]], c.dtype)
         if weights.shape[0]:

@@ -14,10 +14,10 @@ import threadpoolctl
 from tfhybrid.assimilation.analysis import Analyser, Limits, Status, nth_window
 from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
-from tfhybrid.assimilation.priors import Belief, Prior, Record
+from tfhybrid.assimilation.priors import Background, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.compiling.lowering import Outline
+from tfhybrid.compiling.lowering import CacheKey
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
@@ -31,15 +31,15 @@ _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 class Chunk(NamedTuple):
-    """The records of some windows, the number of the next window, and the belief before it."""
+    """The records of some windows, the number of the next window, and the background before it."""
 
     records: Record
     stop: int
-    belief: Belief
+    background: Background
 
     @property
     def diverged(self) -> bool:
-        """Whether the last window failed, in which case the belief is the one it started from."""
+        """Whether the last window failed. `background` is then the one that it started from."""
         return bool(self.records["status"][-1] == Status.DIVERGED)
 
 
@@ -65,7 +65,9 @@ class Cycle:
     guess: Callable[[np.ndarray], np.ndarray] | None = None
     least_capacity: int = 0
 
-    def run(self, belief: Belief, start: int = 0, stop: int | None = None) -> Iterator[Chunk]:
+    def run(
+        self, background: Background, start: int = 0, stop: int | None = None
+    ) -> Iterator[Chunk]:
         """Analyse windows `start` to `stop`, or until one diverges.
 
         How the windows fall into chunks depends on the clock, but no result does.
@@ -76,14 +78,19 @@ class Cycle:
             began = time.perf_counter()
             count = min(count, stop - start, self._rows)
             windows = self._windows(start, count)
-            trouble, before, belief, records = self._call(belief, windows, count)
+            trouble, before, background, records = self._call(background, windows, count)
             start += len(records["status"])
             if trouble:
-                belief = self._recover(before, belief, records, start - 1)
-            chunk = Chunk(records, start, belief)
-            chunk = chunk._replace(belief=before if chunk.diverged else self._after_window(belief))
+                background = self._recover(before, background, records, start - 1)
+            chunk = Chunk(records, start, background)
+            chunk = chunk._replace(
+                background=before if chunk.diverged else self._after_window(background)
+            )
             pace = (time.perf_counter() - began) / len(records["status"])
-            belief, count = chunk.belief, max(1, min(32 * count, int(SECONDS_PER_CALL / pace)))
+            background, count = (
+                chunk.background,
+                max(1, min(32 * count, int(SECONDS_PER_CALL / pace))),
+            )
             yield chunk
             if chunk.diverged:
                 return
@@ -92,14 +99,16 @@ class Cycle:
         """The cycle over windows no longer than its own, padded so that it shares this program."""
         return replace(self, table=table, least_capacity=self._capacity())
 
-    def _after_window(self, belief: Belief) -> Belief:
+    def _after_window(self, background: Background) -> Background:
         if not self.prior.stepwise:
-            return belief
+            return background
         # After each small product, BLAS's idle threads would spin while the next window runs.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            return self.prior.after_window(belief)
+            return self.prior.after_window(background)
 
-    def _recover(self, before: Belief, after: Belief, records: Record, number: int) -> Belief:
+    def _recover(
+        self, before: Background, after: Background, records: Record, number: int
+    ) -> Background:
         """Try the last window again from wider priors, and keep that record if far better."""
         window = self._windows(number, 1, afresh=True)
         values = self.observations.rows(self.table.first[number], self.table.last[number] + 1)[0]
@@ -130,8 +139,8 @@ class Cycle:
         return windows
 
     def _call(
-        self, belief: Belief, windows: Window, count: int
-    ) -> tuple[bool, Belief, Belief, Record]:
+        self, background: Background, windows: Window, count: int
+    ) -> tuple[bool, Background, Background, Record]:
         def padded(rows: np.ndarray) -> np.ndarray:
             room = np.zeros((self._rows, *rows.shape[1:]), rows.dtype)
             room[:count] = rows
@@ -139,9 +148,9 @@ class Cycle:
 
         # Another number of rows would compile again.
         windows = tf.nest.map_structure(padded, windows)
-        arguments = (self._constants, self.limits, belief, windows, count)
-        done, trouble, *beliefs, records = self._program(*arguments)
-        before, after = (tf.nest.pack_sequence_as(belief, flat) for flat in beliefs)
+        arguments = (self._constants, self.limits, background, windows, count)
+        done, trouble, *backgrounds, records = self._program(*arguments)
+        before, after = (tf.nest.pack_sequence_as(background, flat) for flat in backgrounds)
         records = {name: rows[:done].copy() for name, rows in records.items()}
         return trouble, before, after, records | {"recovered": np.zeros(done)}
 
@@ -184,23 +193,23 @@ class Cycle:
             return Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
 
         def program(
-            constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor
+            constants: Any, limits: Limits, background: Background, windows: Window, count: Tensor
         ) -> Any:
-            done, trouble, *beliefs, records = analyser(constants, limits).many(
-                belief, windows, count
+            done, trouble, *backgrounds, records = analyser(constants, limits).many(
+                background, windows, count
             )
-            return [done, trouble, *map(tf.nest.flatten, beliefs), records]
+            return [done, trouble, *map(tf.nest.flatten, backgrounds), records]
 
         def one_gradient(
-            constants: Any, limits: Limits, belief: Belief, windows: Window, count: Tensor
+            constants: Any, limits: Limits, background: Background, windows: Window, count: Tensor
         ) -> Any:
-            cost = analyser(constants, limits).cost(belief, nth_window(windows, count))
-            return cost.value_and_gradient(tf.zeros([prior.control_size(belief)], tf.float64))
+            cost = analyser(constants, limits).cost(background, nth_window(windows, count))
+            return cost.value_and_gradient(tf.zeros([prior.control_size(background)], tf.float64))
 
         choices = (minimiser, capacity, screens)
         facts = (type(prior), model.physics.shape, model.physics.channels, model.estimate, choices)
-        outline = Outline(one_gradient, repr(facts))
-        return shared_program(model, (prior.key, operator.key, choices), program, outline)
+        cache_key = CacheKey(one_gradient, repr(facts))
+        return shared_program(model, (prior.key, operator.key, choices), program, cache_key)
 
 
 def gather(chunks: Iterator[Chunk]) -> Chunk:

@@ -9,28 +9,28 @@ import numpy as np
 import scipy.linalg
 
 from tfhybrid.assimilation.timetable import Timetable, split_intervals
-from tfhybrid.dynamics.trajectory import Legs
+from tfhybrid.dynamics.trajectory import Segments
 
 
 class Window(NamedTuple):
     """One window of L times and m values each. A batch of windows has one more axis in front.
 
     Attributes:
-        legs: L legs. The last goes on to the next window, if that starts after this one's end.
+        segments: L of them. The last goes on to the next window, if that starts after this one.
         values: [L, m], zero where there is nothing to assimilate.
         inverse_std: [L, m], zero there too.
         decorrelation: [L, m, m] for correlated errors, and otherwise [L, 0, 0]. It turns the
             scaled misfits of the values present into independent ones.
-        handover: The index, among the L + 1 states, of the one that starts the next window.
+        next_start: The index, among the L + 1 states, of the one that starts the next window.
         shortest: The number of times that a quasi-static minimisation starts with; L for none.
         schedule: The factors on the state's and on the weights' background deviations.
     """
 
-    legs: Legs
+    segments: Segments
     values: Any
     inverse_std: Any
     decorrelation: Any
-    handover: Any
+    next_start: Any
     shortest: Any
     schedule: Any
 
@@ -67,11 +67,11 @@ class Observations:
         values, std = (part[rows - rows.min()] for part in self.rows(rows.min(), rows.max() + 1))
         present = ~np.isnan(values) & ((wanted >= fresh) & (wanted <= last))[..., None]
         return Window(
-            legs=Legs(stops[:, :-1], sizes, counts),
+            segments=Segments(stops[:, :-1], sizes, counts),
             values=np.where(present, values, 0.0),
             inverse_std=np.divide(1.0, std, out=np.zeros_like(values), where=present),
             decorrelation=self._decorrelation(present),
-            handover=np.where(following > last, length, following - first)[:, 0].astype(np.int32),
+            next_start=np.where(following > last, length, following - first)[:, 0].astype(np.int32),
             shortest=np.full(len(rows), length, np.int32),
             schedule=np.ones((len(rows), 2)),
         )

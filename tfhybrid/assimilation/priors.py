@@ -1,4 +1,4 @@
-"""What the cycle believes before a window, and how one window's analysis becomes the next prior.
+"""The background of a window, and how one window's analysis gives the next one's.
 
 Plain 4D-Var, online learning and adaptive learning differ only in their `Prior`.
 """
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 Record = dict[str, Any]
 
 
-class Belief(NamedTuple):
-    """The background of a window, and the arrays that the prior keeps about its errors."""
+class Background(NamedTuple):
+    """The state and the weights before a window, and what the prior keeps about their errors."""
 
     state: Any
     weights: Any
@@ -42,7 +42,7 @@ class StateCovariance:
     spatial: Correlation | None = None
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """What `root` reads. They travel in the belief, so that new values compile nothing."""
+        """What `root` reads. They travel in the background, so that new values compile nothing."""
         return {"std": self.std} | ({} if self.factor is None else {"factor": self.factor})
 
     def correlate(self, arrays: dict[str, Tensor], control: Tensor) -> Tensor:
@@ -70,45 +70,49 @@ class Prior:
         """Equal for priors that can share a compiled program."""
         return type(self), self.covariance.spatial
 
-    def first_belief(self, state: np.ndarray, weights: np.ndarray) -> Belief:
-        """The belief before any observation."""
-        return Belief(state, weights, self.covariance.arrays())
+    def first_background(self, state: np.ndarray, weights: np.ndarray) -> Background:
+        """The background before any observation."""
+        return Background(state, weights, self.covariance.arrays())
 
     def adjust(self, windows: Window, numbers: np.ndarray, restarts: np.ndarray) -> Window:
         """Fill in what depends on the windows' numbers, or on their following a gap."""
         return windows
 
-    def control_size(self, belief: Belief) -> int:
+    def control_size(self, background: Background) -> int:
         """(graph) The length of the control."""
-        return int(belief.state.shape[0])
+        return int(background.state.shape[0])
 
-    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
+    def unpack(
+        self, background: Background, window: Window, control: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """(graph) The state and the weights, background + S v."""
-        move = belief.errors["std"] * self.covariance.correlate(belief.errors, control)
-        return belief.state + window.schedule[0] * move, belief.weights
+        move = background.errors["std"] * self.covariance.correlate(background.errors, control)
+        return background.state + window.schedule[0] * move, background.weights
 
-    def preconditioner(self, belief: Belief, cost: Cost, control: Tensor) -> Tensor | None:
+    def preconditioner(self, background: Background, cost: Cost, control: Tensor) -> Tensor | None:
         """(graph) A matrix T with Tᵀ T near the inverse Hessian, if one is worth its cost."""
         return None
 
-    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
+    def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
         """(graph) The shapes of what `update` records."""
         return {}
 
     def update(
-        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+        self, background: Background, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
         """(graph) The next window's `errors`, and what to add to this window's record."""
-        return belief.errors, {}
+        return background.errors, {}
 
-    def is_lost(self, belief: Belief, record: Record) -> Tensor:
+    def is_lost(self, background: Background, record: Record) -> Tensor:
         """(graph) Whether the analysis fits so badly that the window should be tried again."""
         return tf.constant(False)
 
-    def rescues(self, belief: Belief, guess: Callable[[], np.ndarray]) -> Iterator[Belief]:
-        """Beliefs to try a lost window from, mildest first. `guess` reads the window's data."""
+    def rescues(
+        self, background: Background, guess: Callable[[], np.ndarray]
+    ) -> Iterator[Background]:
+        """Backgrounds to try a lost window from, mildest first. `guess` reads the window's data."""
         return iter(())
 
-    def after_window(self, belief: Belief) -> Belief:
+    def after_window(self, background: Background) -> Background:
         """The part of the update that is done outside the graph."""
-        return belief
+        return background

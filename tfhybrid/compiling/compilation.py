@@ -10,7 +10,7 @@ from typing import Any
 
 from tfhybrid.backend import load, tf
 from tfhybrid.compiling import compile_cache
-from tfhybrid.compiling.lowering import Outline, through_cache
+from tfhybrid.compiling.lowering import CacheKey, through_cache
 from tfhybrid.errors import HybridWarning
 
 _numbers = itertools.count()
@@ -19,12 +19,12 @@ _numbers = itertools.count()
 class Compiled:
     """A function of tensors, compiled by XLA if possible and a plain `tf.function` if not.
 
-    NumPy arguments become tensors, so only a new shape compiles again. With an `outline`, later
+    NumPy arguments become tensors, so only a new shape compiles again. With a `cache_key`, later
     processes need not even trace it.
     """
 
-    def __init__(self, function: Callable[..., Any], outline: Outline | None = None) -> None:
-        self.function, self.outline = function, outline
+    def __init__(self, function: Callable[..., Any], cache_key: CacheKey | None = None) -> None:
+        self.function, self.cache_key = function, cache_key
         self._cached: dict[Hashable, Callable[..., Any] | None] = {}
         self.uses_xla = True
         self._traced = self._trace()
@@ -61,14 +61,14 @@ class Compiled:
 
     def _run_from_cache(self, tensors: Any) -> Any:
         """None if that cannot be done. The plain route then meets any fault, and explains it."""
-        if self.outline is None or not (self.uses_xla and compile_cache.is_enabled()):
+        if self.cache_key is None or not (self.uses_xla and compile_cache.is_enabled()):
             return None
         leaves = load("keras").tree.flatten_with_path(tensors)
         key = tuple((path, tensor.dtype, *tensor.shape) for path, tensor in leaves)
         is_new = key not in self._cached
         try:
             if is_new:
-                self._cached[key] = through_cache(self._traced, self.outline, tensors)
+                self._cached[key] = through_cache(self._traced, self.cache_key, tensors)
             if (function := self._cached[key]) is None:
                 return None
             results = _as_arrays(function(*tensors))

@@ -1,7 +1,7 @@
 """A large program, kept in the compile cache in StableHLO, the form that XLA reads.
 
 XLA's own cache is looked up only once a program has been traced and lowered, which takes as long
-as compiling it. This one is looked up by an outline that is quick to trace. It leans on
+as compiling it. This one is looked up by a key that is quick to trace. It leans on
 TensorFlow's internals, so it serves only the versions that it was tried with, and only the CPU.
 """
 
@@ -19,7 +19,7 @@ from tfhybrid.compiling.fingerprint import fingerprint
 CALLING_CONVENTION = 9  # Of TensorFlow's XlaCallModule.
 
 
-class Outline(NamedTuple):
+class CacheKey(NamedTuple):
     """What tells a program from every other, given this package's code.
 
     Attributes:
@@ -31,7 +31,7 @@ class Outline(NamedTuple):
     facts: str
 
 
-def through_cache(traced: Any, outline: Outline, arguments: Any) -> Callable[..., Any] | None:
+def through_cache(traced: Any, cache_key: CacheKey, arguments: Any) -> Callable[..., Any] | None:
     """A function equal to `traced` for arguments of these shapes. None if it cannot be cached.
 
     The results must be tensors in plain lists and dictionaries. A first run goes through the
@@ -40,12 +40,12 @@ def through_cache(traced: Any, outline: Outline, arguments: Any) -> Callable[...
     if not is_known_version() or tf.config.list_logical_devices("GPU"):
         return None
     specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
-    sketch = tf.function(outline.function, jit_compile=True, autograph=False)
+    sketch = tf.function(cache_key.function, jit_compile=True, autograph=False)
     sketch = sketch.get_concrete_function(*specs)
     captured = sketch.captured_inputs
     if any(tensor.dtype == tf.resource for tensor in captured):
         return None
-    name = fingerprint(sketch, repr((outline.facts, specs)))
+    name = fingerprint(sketch, repr((cache_key.facts, specs)))
     if (entry := compile_cache.read(name)) is None:
         compile_cache.write(name, entry := _lower(traced, arguments, captured))
     return _caller(entry, specs, captured)

@@ -9,7 +9,7 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import (
     Field,
     Flow,
-    Legs,
+    Segments,
     blank_rows,
     pull_back,
     put,
@@ -36,13 +36,18 @@ def jacobians(function: Callable[..., Tensor], inputs: Any) -> Any:
 
 
 def _run(
-    flow: Flow, state: Tensor, c: Tensor, legs: Legs, directions: Tensor, derivative: Derivative
+    flow: Flow,
+    state: Tensor,
+    c: Tensor,
+    segments: Segments,
+    directions: Tensor,
+    derivative: Derivative,
 ) -> tuple[Tensor, Tensor]:
     scheme = flow.scheme
 
-    def run_leg(leg: Tensor, carry: Any) -> Any:
+    def run_segment(segment: Tensor, carry: Any) -> Any:
         def run_step(step: Tensor, start: Any) -> Any:
-            time, size = step_time(legs, leg, step)
+            time, size = step_time(segments, segment, step)
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 plain, tangent = carry
@@ -64,16 +69,19 @@ def _run(
             return flow.box.clip(result), moves * flow.box.holds(result)
 
         current, (states, tangents) = carry
-        current = repeat(tf.gather(legs.counts, leg), run_step, current)
-        return current, (put(states, leg + 1, current[0]), put(tangents, leg + 1, current[1]))
+        current = repeat(tf.gather(segments.counts, segment), run_step, current)
+        return current, (
+            put(states, segment + 1, current[0]),
+            put(tangents, segment + 1, current[1]),
+        )
 
-    count = legs.counts.shape[0]
+    count = segments.counts.shape[0]
     ends = tuple(put(blank_rows(count + 1, first), 0, first) for first in (state, directions))
-    return repeat(count, run_leg, ((state, directions), ends))[1]
+    return repeat(count, run_segment, ((state, directions), ends))[1]
 
 
-def sensitivities(flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs) -> Any:
-    """States [legs + 1, n] and their derivatives [legs + 1, n + c, n] in (state, coefficients).
+def sensitivities(flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments) -> Any:
+    """States [L + 1, n] of L segments, and their derivatives [L + 1, n + c, n] in (state, c).
 
     Forms the Jacobian of each tendency call, so the cost grows with the cube of n.
     """
@@ -88,16 +96,20 @@ def sensitivities(flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs) -
         return directions @ tf.transpose(in_state) + direct
 
     basis = tf.eye(size + extra, size, dtype=state.dtype)
-    return _run(flow, state, coefficients, legs, basis, derivative)
+    return _run(flow, state, coefficients, segments, basis, derivative)
 
 
 def perturbations(
-    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, directions: tuple[Tensor, Tensor]
+    flow: Flow,
+    state: Tensor,
+    coefficients: Tensor,
+    segments: Segments,
+    directions: tuple[Tensor, Tensor],
 ) -> Tensor:
-    """How the states [legs + 1, n] move with a small change in (state, coefficients)."""
+    """How the states [segments + 1, n] move with a small change in (state, coefficients)."""
 
     def derivative(field: Field, x: Tensor, time: Tensor, direction: Tensor) -> Tensor:
         inputs = (x, coefficients)
         return push_forward(lambda x, c: field(x, c, time), inputs, (direction, directions[1]))
 
-    return _run(flow, state, coefficients, legs, directions[0], derivative)[1]
+    return _run(flow, state, coefficients, segments, directions[0], derivative)[1]

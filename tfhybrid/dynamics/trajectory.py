@@ -51,22 +51,24 @@ class Flow:
         return len(self.scheme.offsets) + (self.box is not None)
 
 
-class Legs(NamedTuple):
-    """A trajectory's timetable: leg i starts at `starts[i]` and takes `counts[i]` equal steps."""
+class Segments(NamedTuple):
+    """The parts of a trajectory. Segment i starts at `starts[i]` and takes `counts[i]` steps."""
 
     starts: Any
     sizes: Any
     counts: Any
 
 
-def regular_legs(start: Any, size: float, steps: Any, legs: int, dtype: Any = "float64") -> Legs:
-    """`legs` legs of `steps` steps each. `start` is a scalar, or one time per member."""
+def regular_segments(
+    start: Any, size: float, steps: Any, segments: int, dtype: Any = "float64"
+) -> Segments:
+    """`segments` segments of `steps` steps each. `start` is a scalar, or one time per member."""
     start = tf.cast(tf.convert_to_tensor(start, dtype_hint=dtype), dtype)
-    elapsed = size * tf.cast(tf.range(legs) * steps, dtype)
-    return Legs(
-        starts=tf.reshape(elapsed, [legs] + [1] * start.shape.rank) + start,
-        sizes=tf.fill([legs], tf.constant(size, dtype)),
-        counts=tf.fill([legs], steps),
+    elapsed = size * tf.cast(tf.range(segments) * steps, dtype)
+    return Segments(
+        starts=tf.reshape(elapsed, [segments] + [1] * start.shape.rank) + start,
+        sizes=tf.fill([segments], tf.constant(size, dtype)),
+        counts=tf.fill([segments], steps),
     )
 
 
@@ -99,10 +101,10 @@ def blank_rows(count: Any, like: Tensor) -> Tensor:
     return tf.ensure_shape(rows, [count if isinstance(count, int) else None, *like.shape])
 
 
-def step_time(legs: Legs, leg: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+def step_time(segments: Segments, segment: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     """The start and the size of a step."""
-    size = tf.gather(legs.sizes, leg)
-    return tf.gather(legs.starts, leg) + tf.cast(step, size.dtype) * size, size
+    size = tf.gather(segments.sizes, segment)
+    return tf.gather(segments.starts, segment) + tf.cast(step, size.dtype) * size, size
 
 
 def pull_back(function: Callable[..., Any], inputs: Any, cotangent: Any) -> Any:
@@ -117,17 +119,17 @@ def pull_back(function: Callable[..., Any], inputs: Any, cotangent: Any) -> Any:
 
 
 def _forward(
-    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, record: Tensor | None
+    flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments, record: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The state at the ends of the legs and, if there is a record, each stage's input in it."""
+    """The state at the ends of the segments and, if there is a record, each stage's input in it."""
     stages, rows = len(flow.scheme.offsets), flow.recorded_rows
 
-    def run_leg(leg: Tensor, carry: Any) -> Any:
+    def run_segment(segment: Tensor, carry: Any) -> Any:
         state, ends, record, taken = carry
 
         def run_step(step: Tensor, carry: Any) -> Any:
             state, record = carry
-            time, size = step_time(legs, leg, step)
+            time, size = step_time(segments, segment, step)
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 registers, record = carry
@@ -147,31 +149,31 @@ def _forward(
                 record = put(record, (taken + step) * rows + stages, result)
             return flow.box.clip(result), record
 
-        count = tf.gather(legs.counts, leg)
+        count = tf.gather(segments.counts, segment)
         state, record = repeat(count, run_step, (state, record))
-        return state, put(ends, leg + 1, state), record, taken + count
+        return state, put(ends, segment + 1, state), record, taken + count
 
     recording = record is not None
-    count = legs.counts.shape[0]
+    count = segments.counts.shape[0]
     ends = put(blank_rows(count + 1, state), 0, state)
     first = (state, ends, record if recording else tf.constant(0), tf.constant(0))
-    return repeat(count, run_leg, first)[1:3]
+    return repeat(count, run_segment, first)[1:3]
 
 
 def _backward(
-    flow: Flow, record: Tensor, coefficients: Tensor, legs: Legs, cotangents: Tensor
+    flow: Flow, record: Tensor, coefficients: Tensor, segments: Segments, cotangents: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Pull the cotangents of the legs' ends back to the first state and the coefficients."""
-    scheme, stages, leg_count = flow.scheme, len(flow.scheme.offsets), legs.counts.shape[0]
+    """Pull the cotangents of the segments' ends back to the first state and the coefficients."""
+    scheme, stages, segment_count = flow.scheme, len(flow.scheme.offsets), segments.counts.shape[0]
 
-    def undo_leg(turn: Tensor, carry: Any) -> Any:
+    def undo_segment(turn: Tensor, carry: Any) -> Any:
         adjoint, gradient, taken = carry
-        leg = leg_count - 1 - turn
-        count = tf.gather(legs.counts, leg)
+        segment = segment_count - 1 - turn
+        count = tf.gather(segments.counts, segment)
 
         def undo_step(turn: Tensor, carry: Any) -> Any:
             adjoint, gradient = carry
-            time, size = step_time(legs, leg, count - 1 - turn)
+            time, size = step_time(segments, segment, count - 1 - turn)
             first_row = (taken - 1 - turn) * flow.recorded_rows
             if flow.box is not None:
                 adjoint *= flow.box.holds(tf.gather(record, first_row + stages))
@@ -201,39 +203,39 @@ def _backward(
             return earlier + of_state, gradient + more
 
         adjoint, gradient = repeat(count, undo_step, (adjoint, gradient))
-        return adjoint + tf.gather(cotangents, leg), gradient, taken - count
+        return adjoint + tf.gather(cotangents, segment), gradient, taken - count
 
-    last = (cotangents[-1], tf.zeros_like(coefficients), tf.reduce_sum(legs.counts))
-    return repeat(leg_count, undo_leg, last)[:2]
+    last = (cotangents[-1], tf.zeros_like(coefficients), tf.reduce_sum(segments.counts))
+    return repeat(segment_count, undo_segment, last)[:2]
 
 
-def integrate(flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs) -> Tensor:
-    """The states [legs + 1, ..., n], from `state` itself to the end of the last leg.
+def integrate(flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments) -> Tensor:
+    """The states [segments + 1, ..., n], from `state` itself to the end of the last segment.
 
-    Keeps nothing for a gradient, so the legs may be of any length.
+    Keeps nothing for a gradient, so the segments may be of any length.
     """
-    return _forward(flow, state, coefficients, legs, None)[0]
+    return _forward(flow, state, coefficients, segments, None)[0]
 
 
 def integrate_with_adjoint(
-    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, capacity: int
+    flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments, capacity: int
 ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
     """The states as from `integrate`, and the function that pulls their cotangents back.
 
     `capacity` bounds the total number of steps; XLA needs it to size the record of the stages.
     """
     record = blank_rows(max(capacity, 1) * flow.recorded_rows, state)
-    states, record = _forward(flow, state, coefficients, legs, record)
+    states, record = _forward(flow, state, coefficients, segments, record)
 
     def adjoint(cotangents: Tensor) -> tuple[Tensor, Tensor]:
         dense = tf.ensure_shape(tf.convert_to_tensor(cotangents), states.shape)
-        return tuple(_backward(flow, record, coefficients, legs, dense))
+        return tuple(_backward(flow, record, coefficients, segments, dense))
 
     return states, adjoint
 
 
 def trajectory(
-    flow: Flow, state: Tensor, coefficients: Tensor, legs: Legs, capacity: int
+    flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments, capacity: int
 ) -> Tensor:
     """The states as from `integrate`, with exact gradients in `state` and `coefficients`."""
 
@@ -241,6 +243,6 @@ def trajectory(
     def run(state: Tensor, coefficients: Tensor) -> Any:
         # Without this a tape would also trace TensorFlow's own, unusable, gradient of the loops.
         state, coefficients = tf.stop_gradient(state), tf.stop_gradient(coefficients)
-        return integrate_with_adjoint(flow, state, coefficients, legs, capacity)
+        return integrate_with_adjoint(flow, state, coefficients, segments, capacity)
 
     return run(state, coefficients)

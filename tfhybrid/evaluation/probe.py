@@ -8,7 +8,7 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.tangent import perturbations
-from tfhybrid.dynamics.trajectory import Legs, integrate, pull_back, trajectory
+from tfhybrid.dynamics.trajectory import Segments, integrate, pull_back, trajectory
 from tfhybrid.hybrid.equations import Equations
 
 if TYPE_CHECKING:
@@ -41,33 +41,35 @@ class Probe:
     def run(self, state: np.ndarray, c: np.ndarray, steps: int, substeps: int = 1) -> np.ndarray:
         """The state after `steps` steps, each taken in `substeps` parts."""
 
-        def run(state: Tensor, c: Tensor, legs: Legs) -> Tensor:
-            return integrate(self.equations.flow(), state, c, legs)[1]
+        def run(state: Tensor, c: Tensor, segments: Segments) -> Tensor:
+            return integrate(self.equations.flow(), state, c, segments)[1]
 
-        return self._call(run, state, c, self._legs(steps, substeps))
+        return self._call(run, state, c, self._segments(steps, substeps))
 
     def adjoint(self, state: Any, c: Any, cotangent: Any, xla: bool = False) -> Any:
         """The gradients of `cotangent · run(state, c, DERIVATIVE_STEPS)` in the state and in c."""
 
-        def adjoint(state: Tensor, c: Tensor, cotangent: Tensor, legs: Legs) -> Any:
+        def adjoint(state: Tensor, c: Tensor, cotangent: Tensor, segments: Segments) -> Any:
             def run(state: Tensor, c: Tensor) -> Tensor:
-                return trajectory(self.equations.flow(), state, c, legs, DERIVATIVE_STEPS)[1]
+                return trajectory(self.equations.flow(), state, c, segments, DERIVATIVE_STEPS)[1]
 
             return pull_back(run, (state, c), cotangent)
 
-        return self._call(adjoint, state, c, cotangent, self._legs(DERIVATIVE_STEPS), xla=xla)
+        return self._call(adjoint, state, c, cotangent, self._segments(DERIVATIVE_STEPS), xla=xla)
 
     def tangent(self, state: Any, c: Any, directions: Any) -> np.ndarray:
         """The derivative of the same run along `directions` in (state, c)."""
 
-        def tangent(state: Tensor, c: Tensor, directions: Any, legs: Legs) -> Tensor:
-            return perturbations(self.equations.flow(), state, c, legs, directions)[1]
+        def tangent(state: Tensor, c: Tensor, directions: Any, segments: Segments) -> Tensor:
+            return perturbations(self.equations.flow(), state, c, segments, directions)[1]
 
-        return self._call(tangent, state, c, directions, self._legs(DERIVATIVE_STEPS))
+        return self._call(tangent, state, c, directions, self._segments(DERIVATIVE_STEPS))
 
-    def _legs(self, steps: int, substeps: int = 1) -> Legs:
+    def _segments(self, steps: int, substeps: int = 1) -> Segments:
         size = self.model.physics.step_size / substeps
-        return Legs(np.full(1, self.time), np.full(1, size), np.full(1, steps * substeps, np.int32))
+        return Segments(
+            np.full(1, self.time), np.full(1, size), np.full(1, steps * substeps, np.int32)
+        )
 
     def _call(self, function: Any, *arguments: Any, xla: bool = False) -> Any:
         key = f"{function.__name__} {xla}"

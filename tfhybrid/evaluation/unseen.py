@@ -9,7 +9,7 @@ import numpy as np
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.timetable import split_intervals
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.trajectory import Legs, blank_rows, integrate, put, repeat
+from tfhybrid.dynamics.trajectory import Segments, blank_rows, integrate, put, repeat
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.sharing import shared_program
 
@@ -36,12 +36,15 @@ def forecasts_to(
     grows = model.period is not None and model.steps > 1 and model.network is not None
 
     def program(
-        constants: Any, weights: Tensor, starts: Tensor, legs: Legs, count: Tensor
+        constants: Any, weights: Tensor, starts: Tensor, segments: Segments, count: Tensor
     ) -> Tensor:
         equations = Equations(model, constants)
 
         def one(row: Tensor, results: Tensor) -> Tensor:
-            start, own = tf.gather(starts, row), Legs(*(tf.gather(part, row) for part in legs))
+            start, own = (
+                tf.gather(starts, row),
+                Segments(*(tf.gather(part, row) for part in segments)),
+            )
             c = equations.prepare(tf.gather(weights, row))
             states = integrate(equations.flow(corrected=not grows), start, c, own)[1:]
             if grows:
@@ -50,7 +53,9 @@ def forecasts_to(
                 states = states if model.physics.box is None else model.physics.box.clip(states)
             return put(results, row, states)
 
-        return repeat(count, one, blank_rows(BATCH, blank_rows(legs.counts.shape[1], starts[0])))
+        return repeat(
+            count, one, blank_rows(BATCH, blank_rows(segments.counts.shape[1], starts[0]))
+        )
 
     compiled, parts = shared_program(model, "forecasts_to", program), []
     for first in range(0, len(starts), BATCH):
@@ -58,8 +63,10 @@ def forecasts_to(
             np.minimum(first + np.arange(BATCH), len(starts) - 1),
             min(BATCH, len(starts) - first),
         )
-        legs = Legs(times[rows, :-1], sizes[rows], counts[rows])
-        parts.append(compiled(model.constants(), weights[rows], starts[rows], legs, count)[:count])
+        segments = Segments(times[rows, :-1], sizes[rows], counts[rows])
+        parts.append(
+            compiled(model.constants(), weights[rows], starts[rows], segments, count)[:count]
+        )
     return np.concatenate(parts)
 
 

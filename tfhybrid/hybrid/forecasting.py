@@ -13,7 +13,7 @@ from tfhybrid.dynamics.trajectory import (
     blank_rows,
     integrate,
     put,
-    regular_legs,
+    regular_segments,
     repeat,
     trajectory,
 )
@@ -43,8 +43,8 @@ def leads(
     bounded = (lambda states: states) if flow.box is None else flow.box.clip
 
     def run(state: Tensor, done: Tensor, steps: Any) -> Tensor:
-        legs = regular_legs(times + size * tf.cast(done, tf.float64), size, steps, 1)
-        return integrate(flow, state, c, legs)[1]
+        segments = regular_segments(times + size * tf.cast(done, tf.float64), size, steps, 1)
+        return integrate(flow, state, c, segments)[1]
 
     def one_step(done: Tensor, physical: Tensor, pending: Tensor) -> tuple[Tensor, Tensor]:
         def renew() -> tuple[Tensor, Tensor]:
@@ -122,9 +122,9 @@ def differentiable_forecast(
     shape = _state_shape(physics, tuple(states.shape))
     flat, batch = reshape_tail(states, len(shape), (physics.size,)), states.shape.rank - len(shape)
     equations = Equations(model, forced.constants())
-    legs = regular_legs(times, physics.step_size, every, count)
+    segments = regular_segments(times, physics.step_size, every, count)
     rows = trajectory(
-        equations.flow(), flat, equations.prepare(flatten(model.learned)), legs, steps
+        equations.flow(), flat, equations.prepare(flatten(model.learned)), segments, steps
     )
     return reshape_tail(tf.transpose(rows, [*range(1, batch + 1), 0, batch + 1]), 1, shape)
 

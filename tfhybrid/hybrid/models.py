@@ -16,7 +16,7 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.bounds import ParameterMap
 from tfhybrid.dynamics.catalogue import as_physics, describe_physics, rebuild_physics
 from tfhybrid.dynamics.physics import Physics, reshape_tail
-from tfhybrid.dynamics.trajectory import regular_legs, trajectory
+from tfhybrid.dynamics.trajectory import regular_segments, trajectory
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid import forecasting
 from tfhybrid.hybrid.equations import Equations
@@ -185,8 +185,8 @@ class Hybrid(keras.Model):
         return reshape_tail(forecast, 1, tuple(states.shape[1:]))
 
     def _advance(self, equations: Equations, states: Tensor, c: Tensor, times: Any) -> Tensor:
-        legs = regular_legs(times, self.physics.step_size, self.steps, 1)
-        return trajectory(equations.flow(self.period is None), states, c, legs, self.steps)[1]
+        segments = regular_segments(times, self.physics.step_size, self.steps, 1)
+        return trajectory(equations.flow(self.period is None), states, c, segments, self.steps)[1]
 
     def predict(self, x: Any, batch_size: int | None = None, *args: Any, **kwargs: Any) -> Any:
         """As in Keras, which would however round arrays to float32."""

@@ -19,7 +19,7 @@ import numpy as np
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.compiling.fingerprint import what_it_computes
-from tfhybrid.compiling.lowering import Outline
+from tfhybrid.compiling.lowering import CacheKey
 from tfhybrid.dynamics.catalogue import MissingPhysics
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.hybrid import layers
@@ -40,7 +40,10 @@ _traced: weakref.WeakKeyDictionary[Any, tuple[Hashable, Hashable]] = weakref.Wea
 
 
 def shared_program(
-    model: Hybrid, purpose: Hashable, function: Callable[..., Any], outline: Outline | None = None
+    model: Hybrid,
+    purpose: Hashable,
+    function: Callable[..., Any],
+    cache_key: CacheKey | None = None,
 ) -> Compiled:
     """`function` compiled, or its like from an earlier model that computes the same.
 
@@ -59,13 +62,13 @@ def shared_program(
 
     if key not in _programs:
         # Keeping the model alive keeps the identities in its key from being reused.
-        _programs[key] = (Compiled(checked, outline), model)
+        _programs[key] = (Compiled(checked, cache_key), model)
         if len(_programs) > KEPT_PROGRAMS:
             _programs.popitem(last=False)
     _programs.move_to_end(key)
     program = _programs[key][0]
     # The earlier model's own code may have changed since.
-    program.function, program.outline = checked, outline
+    program.function, program.cache_key = checked, cache_key
     return program
 
 

@@ -19,7 +19,7 @@ import scipy.linalg
 from tfhybrid.assimilation.algebra import cholesky_and_inverse, times, transpose_times
 from tfhybrid.assimilation.cost import Cost
 from tfhybrid.assimilation.observations import Window
-from tfhybrid.assimilation.priors import Belief, Record
+from tfhybrid.assimilation.priors import Background, Record
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.learning.self_tuning import (
@@ -43,7 +43,7 @@ class AdaptivePrior(SelfTuningPrior):
     Each variable has a noise level of its own; so has the network, and so has each parameter.
     """
 
-    def first_belief(self, state: np.ndarray, weights: np.ndarray) -> Belief:
+    def first_background(self, state: np.ndarray, weights: np.ndarray) -> Background:
         correlation, network = self._correlation_root(), len(weights) - self.parameters
         weight_groups = np.r_[np.zeros(network, int), 1 + np.arange(self.parameters)]
         groups = np.r_[np.arange(len(state)) // self.points, self.channels + weight_groups]
@@ -60,7 +60,7 @@ class AdaptivePrior(SelfTuningPrior):
         }
         if self.covariance.spatial is not None:
             errors["noise_shape"] = scipy.linalg.block_diag(correlation, np.eye(len(weights)))
-        return Belief(state, weights, errors)
+        return Background(state, weights, errors)
 
     def _correlation_root(self) -> np.ndarray:
         identity = np.eye(len(self.climate))
@@ -76,34 +76,38 @@ class AdaptivePrior(SelfTuningPrior):
         # Losing the state is evidence that the noise was too small; the fit that follows is none.
         return errors | _factors(root) | {"noise": 3 * errors["noise"], "trust": np.zeros(())}
 
-    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
-        move, size = times(belief.errors["root"], control), belief.state.shape[0]
-        return belief.state + move[:size], belief.weights + move[size:]
+    def unpack(
+        self, background: Background, window: Window, control: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        move, size = times(background.errors["root"], control), background.state.shape[0]
+        return background.state + move[:size], background.weights + move[size:]
 
-    def preconditioner(self, belief: Belief, cost: Cost, control: Tensor) -> Tensor:
-        inverse = _inverse_hessian_root(belief, cost.dense_tangent(control, cost.inner_legs)[1])
+    def preconditioner(self, background: Background, cost: Cost, control: Tensor) -> Tensor:
+        inverse = _inverse_hessian_root(
+            background, cost.dense_tangent(control, cost.inner_segments)[1]
+        )
         identity = tf.eye(control.shape[0], dtype=tf.float64)
         return tf.where(tf.math.is_finite(tf.reduce_sum(inverse)), inverse, identity)
 
-    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
+    def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
         shapes = dict.fromkeys(
-            ("background_std", "analysis_std", "analysis_end_std"), belief.state.shape
+            ("background_std", "analysis_std", "analysis_end_std"), background.state.shape
         )
-        shapes |= dict.fromkeys(("weights", "weight_std"), belief.weights.shape)
+        shapes |= dict.fromkeys(("weights", "weight_std"), background.weights.shape)
         return shapes | {"model_noise": (self.channels,), "weight_noise": (), "fitted": ()}
 
     def update(
-        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+        self, background: Background, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
-        errors, window, size = belief.errors, cost.window, belief.state.shape[0]
-        moves, of_misfits = cost.dense_tangent(control, window.legs)
-        inverse = _inverse_hessian_root(belief, of_misfits)
+        errors, window, size = background.errors, cost.window, background.state.shape[0]
+        moves, of_misfits = cost.dense_tangent(control, window.segments)
+        inverse = _inverse_hessian_root(background, of_misfits)
         posterior = tf.matmul(inverse, errors["root"], transpose_b=True)  # Its root, transposed.
         noise = self._next_noise(errors, control, inverse)
         elapsed = self.elapsed(errors, window)
         each_noise = times(errors["groups"], noise)
         variance = tf.minimum(each_noise * elapsed, 1.0) + LEAST_VARIANCE
-        ahead = posterior @ tf.gather(moves, window.handover)
+        ahead = posterior @ tf.gather(moves, window.next_start)
         # Over a long gap a linear error grows without end, where a real one fills the climate.
         ceiling = 2 * tf.maximum(
             errors["unit"][:size], tf.abs(record["analysis_end"] - errors["mean"])
@@ -111,7 +115,9 @@ class AdaptivePrior(SelfTuningPrior):
         kept = tf.minimum(ceiling / _norms(ahead), 1.0)
         ahead = tf.where(kept > 0, kept * ahead, tf.zeros_like(ahead))
         lost = tf.where(kept > 0, 1 - kept, tf.ones_like(kept))
-        added = errors["unit"] * tf.sqrt(variance + tf.pad(lost, [[0, belief.weights.shape[0]]]))
+        added = errors["unit"] * tf.sqrt(
+            variance + tf.pad(lost, [[0, background.weights.shape[0]]])
+        )
         carried = tf.concat([ahead, posterior[:, size:]], 1)
         covariance = tf.transpose(carried) @ carried + _noise_covariance(errors, added)
         root, inverse_root = cholesky_and_inverse(covariance)
@@ -127,7 +133,7 @@ class AdaptivePrior(SelfTuningPrior):
             "model_noise": noise[:channels]
             * errors["unit"][: size : self.points] ** 2
             / errors["time"],
-            "weight_noise": tf.reduce_sum(each_noise[size:]) / max(1, belief.weights.shape[0]),
+            "weight_noise": tf.reduce_sum(each_noise[size:]) / max(1, background.weights.shape[0]),
         }
         changed = {
             "root": root,
@@ -152,12 +158,14 @@ class AdaptivePrior(SelfTuningPrior):
         noise = errors["noise"] * follow_evidence(observed, expected, errors["age"])
         return tf.clip_by_value(noise, LEAST_NOISE, 1.0)
 
-    def posterior(self, belief: Belief, cycle_time: float) -> Posterior:
-        rows = belief.errors["root"][len(self.climate) :] / self.weight_std[:, None]
+    def posterior(self, background: Background, cycle_time: float) -> Posterior:
+        rows = background.errors["root"][len(self.climate) :] / self.weight_std[:, None]
         basis, deviations, _ = np.linalg.svd(rows, full_matrices=False)
-        noise = belief.errors["noise"][: self.channels] * self.scales.spread**2 / self.scales.time
+        noise = (
+            background.errors["noise"][: self.channels] * self.scales.spread**2 / self.scales.time
+        )
         spread = (basis.T, deviations**2, 0.0)
-        return Posterior(belief.weights, self.weight_std, *spread, noise, cycle_time)
+        return Posterior(background.weights, self.weight_std, *spread, noise, cycle_time)
 
 
 def _factors(root: np.ndarray) -> dict[str, np.ndarray]:
@@ -171,9 +179,9 @@ def _norms(columns: Tensor) -> Tensor:
     return tf.sqrt(tf.reduce_sum(columns**2, 0))
 
 
-def _inverse_hessian_root(belief: Belief, of_misfits: Tensor) -> Tensor:
+def _inverse_hessian_root(background: Background, of_misfits: Tensor) -> Tensor:
     """L⁻¹, where L Lᵀ = I + YᵀY."""
-    scaled = tf.transpose(belief.errors["root"]) @ of_misfits
+    scaled = tf.transpose(background.errors["root"]) @ of_misfits
     identity = tf.eye(scaled.shape[0], dtype=tf.float64)
     return cholesky_and_inverse(identity + tf.matmul(scaled, scaled, transpose_b=True))[1]
 

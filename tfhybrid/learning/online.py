@@ -10,7 +10,7 @@ import numpy as np
 
 from tfhybrid.assimilation.cost import Cost
 from tfhybrid.assimilation.observations import Window
-from tfhybrid.assimilation.priors import Belief, Prior, Record, StateCovariance
+from tfhybrid.assimilation.priors import Background, Prior, Record, StateCovariance
 from tfhybrid.backend import Tensor
 from tfhybrid.learning.schedules import Schedule
 
@@ -35,22 +35,24 @@ class OnlinePrior(Prior):
         factors = np.stack([schedule.at(np.maximum(elapsed, 0)) for schedule in self._schedules], 1)
         return windows._replace(schedule=np.where(elapsed[:, None] < 0, self._held, factors))
 
-    def control_size(self, belief: Belief) -> int:
-        return int(belief.state.shape[0] + belief.weights.shape[0])
+    def control_size(self, background: Background) -> int:
+        return int(background.state.shape[0] + background.weights.shape[0])
 
-    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
-        size = belief.state.shape[0]
-        state, weights = super().unpack(belief, window, control[:size])
+    def unpack(
+        self, background: Background, window: Window, control: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        size = background.state.shape[0]
+        state, weights = super().unpack(background, window, control[:size])
         return state, weights + window.schedule[1] * control[size:]
 
-    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
-        return {"weights": belief.weights.shape, "b_x": (), "b_p": ()}
+    def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
+        return {"weights": background.weights.shape, "b_x": (), "b_p": ()}
 
     def update(
-        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+        self, background: Background, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
         schedule = cost.window.schedule
-        return belief.errors, {
+        return background.errors, {
             "weights": cost.unpack(control)[1],
             "b_x": schedule[0],
             "b_p": schedule[1],

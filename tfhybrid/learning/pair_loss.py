@@ -9,7 +9,7 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import (
-    Legs,
+    Segments,
     blank_rows,
     integrate,
     pull_back,
@@ -95,11 +95,11 @@ class Route:
         model, ends = equations.model, 0.0
         if self.capacity:
             flow = equations.flow(corrected=model.period is None)
-            legs = Legs(batch.times[None], batch.sizes[:1], batch.counts[:1])
+            segments = Segments(batch.times[None], batch.sizes[:1], batch.counts[:1])
             if differentiable:
-                ends = trajectory(flow, batch.starts, c, legs, self.capacity)[1]
+                ends = trajectory(flow, batch.starts, c, segments, self.capacity)[1]
             else:
-                ends = integrate(flow, batch.starts, c, legs)[1]
+                ends = integrate(flow, batch.starts, c, segments)[1]
         if model.period is not None and model.network is not None:
             ends += equations.correction(batch.starts, c, batch.times)
         compared = tf.convert_to_tensor(ends)[:, : batch.targets.shape[1]]

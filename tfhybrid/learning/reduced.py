@@ -23,7 +23,7 @@ import numpy as np
 from tfhybrid.assimilation.algebra import conjugate_gradients, times, transpose_times
 from tfhybrid.assimilation.cost import Cost
 from tfhybrid.assimilation.observations import Window
-from tfhybrid.assimilation.priors import Belief, Record
+from tfhybrid.assimilation.priors import Background, Record
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import pull_back, put, repeat
 from tfhybrid.learning.posterior import Posterior
@@ -50,7 +50,7 @@ class ReducedPrior(SelfTuningPrior):
 
     stepwise = True
 
-    def first_belief(self, state: np.ndarray, weights: np.ndarray) -> Belief:
+    def first_background(self, state: np.ndarray, weights: np.ndarray) -> Background:
         directions = min(len(weights), MOST_DIRECTIONS)
         errors = {
             **self.common_errors(weights),
@@ -68,27 +68,31 @@ class ReducedPrior(SelfTuningPrior):
             "elapsed": np.zeros(()),
             "draws": np.zeros(()),
         }
-        return Belief(state, weights, errors)
+        return Background(state, weights, errors)
 
     def forget_state(self, errors: dict[str, Any]) -> dict[str, Any]:
         settled = np.minimum(1.5 * errors["settled_std"], self.climate)
         return errors | {"std": self.climate, "settled_std": settled, "fresh": np.ones(())}
 
-    def unpack(self, belief: Belief, window: Window, control: Tensor) -> tuple[Tensor, Tensor]:
-        size = belief.state.shape[0]
-        state, weights = super().unpack(belief, window, control[:size])
-        return state, weights + belief.errors["unit"] * _power(belief.errors, control[size:], -0.5)
+    def unpack(
+        self, background: Background, window: Window, control: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        size = background.state.shape[0]
+        state, weights = super().unpack(background, window, control[:size])
+        return state, weights + background.errors["unit"] * _power(
+            background.errors, control[size:], -0.5
+        )
 
-    def record_shapes(self, belief: Belief) -> dict[str, tuple[int, ...]]:
-        shapes = dict.fromkeys(("background_std", "analysis_std"), belief.state.shape)
-        return shapes | {"weights": belief.weights.shape, "weight_noise": ()}
+    def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
+        shapes = dict.fromkeys(("background_std", "analysis_std"), background.state.shape)
+        return shapes | {"weights": background.weights.shape, "weight_noise": ()}
 
     def update(
-        self, belief: Belief, cost: Cost, control: Tensor, record: Record
+        self, background: Background, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
-        errors, size = belief.errors, belief.state.shape[0]
+        errors, size = background.errors, background.state.shape[0]
         weights = cost.unpack(control)[1]
-        scores, increments, misses = self._probe(belief, cost, control)
+        scores, increments, misses = self._probe(background, cost, control)
         counted = (errors["fresh"] == 0) & (record["observed"] > 0)
         age, trust = tf.maximum(errors["age"] - 1, 0), tf.cast(counted, tf.float64)
         growth = self._growth(control[:size] ** 2, trust * increments, age)
@@ -134,9 +138,11 @@ class ReducedPrior(SelfTuningPrior):
         fields = tf.reshape(values, [self.channels, self.points])
         return tf.reshape(tf.reduce_mean(fields, 1, keepdims=True) + 0 * fields, [-1])
 
-    def _probe(self, belief: Belief, whole: Cost, control: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _probe(
+        self, background: Background, whole: Cost, control: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The probes' scores [probes, weights], and mean squared increments and errors [n]."""
-        errors, size = belief.errors, belief.state.shape[0]
+        errors, size = background.errors, background.state.shape[0]
         weights, fitted = whole.unpack(control)[1], control[:size]
 
         def state_at(part: Tensor) -> Tensor:
@@ -177,12 +183,12 @@ class ReducedPrior(SelfTuningPrior):
         zero = tf.zeros_like(fitted)
         return repeat(PROBES, probe, (tf.zeros_like(errors["scores"]), zero, zero))
 
-    def after_window(self, belief: Belief) -> Belief:
+    def after_window(self, background: Background) -> Background:
         """Add the probes' information to the precision, keep its largest part, add the noise."""
-        errors = belief.errors
+        errors = background.errors
         kept, size = errors["basis"].shape
         if not size:
-            return belief
+            return background
         known = (
             np.sqrt(np.maximum(errors["precisions"] - errors["rest"], 0))[:, None] * errors["basis"]
         )
@@ -201,15 +207,15 @@ class ReducedPrior(SelfTuningPrior):
             "precisions": 1 / (1 / precisions + added),
             "rest": np.array(1 / (1 / rest + added)),
         }
-        return belief._replace(errors=errors | changed)
+        return background._replace(errors=errors | changed)
 
-    def posterior(self, belief: Belief, cycle_time: float) -> Posterior:
-        errors = belief.errors
+    def posterior(self, background: Background, cycle_time: float) -> Posterior:
+        errors = background.errors
         along, rest = (np.maximum(errors[part], errors["floor"]) for part in ("precisions", "rest"))
         spread = (errors["basis"], 1 / along, 1 / rest)
         # This form does not tell the model's noise from the error that the analysis passes on.
         return Posterior(
-            belief.weights, self.weight_std, *spread, np.zeros(self.channels), cycle_time
+            background.weights, self.weight_std, *spread, np.zeros(self.channels), cycle_time
         )
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.assimilation.observations import Window
-from tfhybrid.assimilation.priors import Belief, Prior, Record, StateCovariance
+from tfhybrid.assimilation.priors import Background, Prior, Record, StateCovariance
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.learning.scales import Scales
@@ -79,15 +79,15 @@ class SelfTuningPrior(Prior, abc.ABC):
         shortest = np.where(restarts, np.minimum(windows.shortest, 2), windows.shortest)
         return windows._replace(shortest=shortest)
 
-    def control_size(self, belief: Belief) -> int:
-        return int(belief.state.shape[0] + belief.weights.shape[0])
+    def control_size(self, background: Background) -> int:
+        return int(background.state.shape[0] + background.weights.shape[0])
 
-    def is_lost(self, belief: Belief, record: Record) -> Tensor:
+    def is_lost(self, background: Background, record: Record) -> Tensor:
         # 2 J is a chi-squared with one degree per value, times the level that wrong error
         # statistics have given it so far.
         count = record["observed"]
-        bound = belief.errors["level"] * (2 * count + 6 * tf.sqrt(2 * count) + 10)
-        return (2 * record["cost"] > bound) & (belief.errors["age"] > 0)
+        bound = background.errors["level"] * (2 * count + 6 * tf.sqrt(2 * count) + 10)
+        return (2 * record["cost"] > bound) & (background.errors["age"] > 0)
 
     def track(self, errors: dict[str, Tensor], record: Record) -> dict[str, Tensor]:
         """(graph) The usual level of 2 J per value, and the number of windows that had any."""
@@ -97,27 +97,29 @@ class SelfTuningPrior(Prior, abc.ABC):
         followed = tf.maximum(level + (capped - level) / tf.minimum(age + 1, 10), 1.0)
         return {"level": tf.where(seen, followed, level), "age": age + tf.cast(seen, tf.float64)}
 
-    def rescues(self, belief: Belief, guess: Callable[[], np.ndarray]) -> Iterator[Belief]:
-        widened = belief._replace(state=guess(), errors=self.forget_state(belief.errors))
+    def rescues(
+        self, background: Background, guess: Callable[[], np.ndarray]
+    ) -> Iterator[Background]:
+        widened = background._replace(state=guess(), errors=self.forget_state(background.errors))
         yield widened
         # The weights may be what blows the model up.
-        first = self.first_belief(widened.state, belief.errors["first_weights"])
+        first = self.first_background(widened.state, background.errors["first_weights"])
         yield first._replace(errors=self.forget_state(first.errors))
 
     def common_errors(self, weights: np.ndarray) -> dict[str, Any]:
-        """The entries of a first belief that the methods here read."""
+        """The entries of a first background that the methods here read."""
         facts = {"level": np.ones(()), "age": np.zeros(()), "time": np.array(self.scales.time)}
         return facts | {"first_weights": weights}
 
     def elapsed(self, errors: dict[str, Tensor], window: Window) -> Tensor:
         """(graph) The time from this window to the next, in units of `Scales.time`."""
-        spans = tf.cast(window.legs.counts, tf.float64) * window.legs.sizes / errors["time"]
-        return tf.reduce_sum(tf.where(tf.range(spans.shape[0]) < window.handover, spans, 0))
+        spans = tf.cast(window.segments.counts, tf.float64) * window.segments.sizes / errors["time"]
+        return tf.reduce_sum(tf.where(tf.range(spans.shape[0]) < window.next_start, spans, 0))
 
     @abc.abstractmethod
     def forget_state(self, errors: dict[str, Any]) -> dict[str, Any]:
         """The errors of a state that is only known to lie within its climate."""
 
     @abc.abstractmethod
-    def posterior(self, belief: Belief, cycle_time: float) -> Posterior:
-        """What the belief holds about the weights and the model's noise."""
+    def posterior(self, background: Background, cycle_time: float) -> Posterior:
+        """What the background holds about the weights and the model's noise."""

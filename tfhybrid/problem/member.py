@@ -11,7 +11,7 @@ import numpy as np
 from tfhybrid.assimilation.analysis import Limits
 from tfhybrid.assimilation.correlation import Correlation
 from tfhybrid.assimilation.cycle import Cycle
-from tfhybrid.assimilation.priors import Belief, Prior, StateCovariance
+from tfhybrid.assimilation.priors import Background, Prior, StateCovariance
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid, ResolventHybrid, Scaling, TendencyHybrid
 from tfhybrid.hybrid.networks import build_network
@@ -193,13 +193,13 @@ class Member:
         weights = Schedule.parse(settings.weight_schedule or "", "--weight-schedule")
         return OnlinePrior(covariance, state, weights, settings.preliminary_windows, held)
 
-    def first_belief(self) -> Belief:
+    def first_background(self) -> Background:
         """Members that share their observations also start from differently perturbed states."""
         state = self.guess.first_background()
         if self.index and self.problem.inputs.observations.values.shape[0] == 1:
             noise = np.random.default_rng(self.seed).normal(size=state.size)
             state = state + BACKGROUND_SHARE * self.guess.error * noise
-        return self.prior.first_belief(state, self.model.weight_vector())
+        return self.prior.first_background(state, self.model.weight_vector())
 
     def cycle(self, model: Hybrid | None = None) -> Cycle:
         """The member's cycle, or the same with another model."""

@@ -31,7 +31,7 @@ def try_out(problem: Problem) -> None:
     if physics.tendency is None:
         return
     state = tf.constant(
-        member.guess.first_background() if settings.snapshots else member.first_belief().state
+        member.guess.first_background() if settings.snapshots else member.first_background().state
     )
     equations, time = (
         Equations(member.model, member.model.constants()),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.assimilation.cycle import Chunk
-from tfhybrid.assimilation.priors import Belief
+from tfhybrid.assimilation.priors import Background
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.learning.offline import Training, TrainingState, train
 from tfhybrid.learning.self_tuning import SelfTuningPrior
@@ -99,26 +99,30 @@ class Stages:
         name = f"cycle-{number}"
         checkpoint, records = self._latest(name, grows=number == 0)
         if checkpoint is None or "final" not in checkpoint.facts:
-            belief = self.member.first_belief()
+            background = self.member.first_background()
             if checkpoint is not None:
-                belief = _same_kind(_belief(checkpoint, "next"), belief)
-            checkpoint = self._cycle(name, belief, records, number * len(self.problem.table.first))
-        belief, prior = _belief(checkpoint, "last"), self.member.prior
+                background = _same_kind(_background(checkpoint, "next"), background)
+            checkpoint = self._cycle(
+                name, background, records, number * len(self.problem.table.first)
+            )
+        background, prior = _background(checkpoint, "last"), self.member.prior
         if checkpoint.facts["diverged"]:
             return diverged(self.problem, records, records.rows - 1)
-        self.member.model.set_weight_vector(belief.weights)
+        self.member.model.set_weight_vector(background.weights)
         posterior = (
-            prior.posterior(belief, self.problem.cycle_time)
+            prior.posterior(background, self.problem.cycle_time)
             if isinstance(prior, SelfTuningPrior)
             else None
         )
         return Outcome(records, posterior=posterior)
 
-    def _cycle(self, name: str, belief: Belief, records: RecordFile, first_step: int) -> Checkpoint:
+    def _cycle(
+        self, name: str, background: Background, records: RecordFile, first_step: int
+    ) -> Checkpoint:
         """The last window is kept apart: newer data may fill it, and will say when it ends."""
         cycle, total = self.member.cycle(), len(self.problem.table.first)
         self.progress.say(f"{self.label}Compiling, unless this model's program is cached.")
-        saved, settled = time.monotonic(), (records.mark(), belief)
+        saved, settled = time.monotonic(), (records.mark(), background)
         with (
             Board(self.folder.board(self.member.index), first_step + records.rows) as board,
             self.progress.bar(f"{self.label}Windows", total, records.rows) as advance,
@@ -130,20 +134,20 @@ class Stages:
                 advance(records.rows)
 
             chunk = None
-            for chunk in cycle.run(belief, records.rows, total - 1):
+            for chunk in cycle.run(background, records.rows, total - 1):
                 keep(chunk)
                 due = (
                     time.monotonic() - saved > SECONDS_BETWEEN_CHECKPOINTS
                     or chunk.stop == total - 1
                 )
                 if due and not chunk.diverged:
-                    saved, settled = time.monotonic(), (records.mark(), chunk.belief)
+                    saved, settled = time.monotonic(), (records.mark(), chunk.background)
                     self._save(name, {"records": settled[0]}, _arrays("next", settled[1]))
             if chunk is None or not chunk.diverged:
                 (chunk,) = cycle.run(settled[1], total - 1)
                 keep(chunk)
         facts = {"records": settled[0], "final": records.mark(), "diverged": chunk.diverged}
-        arrays = _arrays("next", settled[1]) | _arrays("last", chunk.belief)
+        arrays = _arrays("next", settled[1]) | _arrays("last", chunk.background)
         self._save(name, facts, arrays)
         return Checkpoint(facts, arrays)
 
@@ -206,7 +210,7 @@ class Stages:
         return outcome._replace(training=states[0] if states else None)
 
 
-def _same_kind(stored: Belief, first: Belief) -> Belief:
+def _same_kind(stored: Background, first: Background) -> Background:
     sizes = [(np.size(one.state), np.size(one.weights), set(one.errors)) for one in (stored, first)]
     if sizes[0] != sizes[1]:
         raise InputError(
@@ -216,11 +220,15 @@ def _same_kind(stored: Belief, first: Belief) -> Belief:
     return stored
 
 
-def _arrays(prefix: str, belief: Belief) -> dict[str, Any]:
-    arrays = {"state": belief.state, "weights": belief.weights, **prefixed("errors", belief.errors)}
+def _arrays(prefix: str, background: Background) -> dict[str, Any]:
+    arrays = {
+        "state": background.state,
+        "weights": background.weights,
+        **prefixed("errors", background.errors),
+    }
     return prefixed(prefix, arrays)
 
 
-def _belief(checkpoint: Checkpoint, prefix: str) -> Belief:
+def _background(checkpoint: Checkpoint, prefix: str) -> Background:
     arrays = checkpoint.under(prefix)
-    return Belief(arrays["state"], arrays["weights"], checkpoint.under(f"{prefix}.errors"))
+    return Background(arrays["state"], arrays["weights"], checkpoint.under(f"{prefix}.errors"))

@@ -70,8 +70,8 @@ class Analyses(NamedTuple):
 class Scorer:
     """Runs a member's model with any background deviation and any window up to its problem's.
 
-    One compiled cycle serves them all: the deviation travels in the belief, and a shorter window
-    is padded with empty times.
+    One compiled cycle serves them all: the deviation travels in the background, and a shorter
+    window is padded with empty times.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -96,9 +96,13 @@ class Scorer:
 
         `background_std` [n] replaces the problem's own.
         """
-        problem, belief, table = self.problem, self.member.first_belief(), self._table(window)
+        problem, background, table = (
+            self.problem,
+            self.member.first_background(),
+            self._table(window),
+        )
         if background_std is not None:
-            belief = belief._replace(errors=belief.errors | {"std": background_std})
+            background = background._replace(errors=background.errors | {"std": background_std})
         cycle = self._cycle.shortened(table)
         judges = {} if problem.truth is None else {"srmse": self._against_truth}
         if withhold:
@@ -108,7 +112,7 @@ class Scorer:
         spin_up = int(SPIN_UP_SHARE * len(problem.times))
         kept, ends = self._forecast_windows(table, spin_up), []
         errors: dict[str, list[np.ndarray]] = {name: [] for name in judges}
-        for chunk in cycle.run(belief):
+        for chunk in cycle.run(background):
             numbers = np.arange(chunk.stop - len(chunk.records["status"]), chunk.stop)
             if chunk.diverged:
                 names = [*judges, "unseen_mse"]

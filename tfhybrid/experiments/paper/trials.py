@@ -93,7 +93,7 @@ def _snapshots(source: str, use: str, repetition: int, count: int, longest: int)
         return true_states(use, repetition, windows)[SPIN_UP_WINDOWS:]
     data = twin(use, repetition, WINDOW * windows)
     member = member_of("assimilate", data, model="lorenz96", background_std=PHYSICS_BACKGROUND_STD)
-    done = gather(padded_cycle(member, longest).run(member.first_belief()))
+    done = gather(padded_cycle(member, longest).run(member.first_background()))
     if done.diverged:
         raise ComputationError(f"4D-Var with Lorenz-96 diverged in window {done.stop - 1}.")
     return done.records["analysis"][SPIN_UP_WINDOWS:]
@@ -185,7 +185,11 @@ def tuned(
     data = twin("assimilation", repetition, spin_up + most_times).isel(time=slice(spin_up + times))
     hybrid = build_model(model, weights)
     member = member_of("assimilate", data, model=hybrid, window=window, quasi_static=quasi_static)
-    cycle, start, table = padded_cycle(member, longest), member.first_belief(), member.problem.table
+    cycle, start, table = (
+        padded_cycle(member, longest),
+        member.first_background(),
+        member.problem.table,
+    )
     scored = (table.first >= spin_up) & (table.last - table.first == window - 1)
     truth, size = data["truth"].values[table.first], len(start.state)
     tried, runs = np.full(len(BACKGROUND_STDS), np.nan), {}
@@ -193,7 +197,7 @@ def tuned(
     def score(index: int) -> float:
         if index not in runs:
             prior = Prior(StateCovariance(np.full(size, BACKGROUND_STDS[index])))
-            done = gather(cycle.run(prior.first_belief(start.state, start.weights)))
+            done = gather(cycle.run(prior.first_background(start.state, start.weights)))
             errors, unconverged = np.full(len(truth), np.inf), np.ones(len(truth))
             if not done.diverged:
                 errors = rmse(done.records["analysis"], truth)
@@ -238,16 +242,16 @@ def online(
         preliminary_windows=preliminary,
         **settings,
     )
-    cycle, belief = padded_cycle(member, longest), member.first_belief()
-    belief = belief if weights is None else belief._replace(weights=weights)
+    cycle, background = padded_cycle(member, longest), member.first_background()
+    background = background if weights is None else background._replace(weights=weights)
     truth = data["truth"].values[::window]
     errors, tmse, start = np.full(len(truth), np.inf), np.full(len(marks), np.inf), 0
     for index, mark in enumerate(marks):
-        for chunk in cycle.run(belief, start, preliminary + mark):
+        for chunk in cycle.run(background, start, preliminary + mark):
             if chunk.diverged:
                 return {"errors": errors[preliminary:], "tmse": tmse}
             rows = slice(start, chunk.stop)
             errors[rows] = rmse(chunk.records["analysis"], truth[rows])
-            belief, start = chunk.belief, chunk.stop
-        tmse[index] = _relative_tmse(member.model, repetition, test_pairs, belief.weights)
+            background, start = chunk.background, chunk.stop
+        tmse[index] = _relative_tmse(member.model, repetition, test_pairs, background.weights)
     return {"errors": errors[preliminary:], "tmse": tmse}
