@@ -48,6 +48,11 @@ class Series:
         """The shape of the values at one time."""
         return self.values.shape[2:]
 
+    @property
+    def experiment_labels(self) -> list[str]:
+        """The distinct labels of the experiments, in order. Empty if the data have none."""
+        return [] if self.experiments is None else list(dict.fromkeys(self.experiments.tolist()))
+
     def select(self, rows: slice | np.ndarray) -> Series:
         """Keep some of the times."""
         return replace(
@@ -63,11 +68,17 @@ class Series:
     def describe(self, missing: float | None = None) -> str:
         """One line on what was read. Values that are on disk need the share that is `missing`."""
         missing = np.isnan(self.values).mean() if missing is None else missing
-        first, last = (_spell(label) for label in self.labels[[0, -1]])
+        first, last = (
+            _spell(label) for label in self.labels[[self.times.argmin(), self.times.argmax()]]
+        )
         sites = " x ".join(map(str, self.shape))
         members = f", {self.values.shape[0]} members" if self.values.shape[0] > 1 else ""
         count = len(self.times)
         span = f"{count} times from {first} to {last}" if count > 1 else f"1 time, {first}"
+        if trials := len(self.experiment_labels):
+            span = f"{trials} experiment{'s' * (trials > 1)}, {span}"
+        if doses := sum(int(np.count_nonzero(amounts)) for amounts in self.doses.values()):
+            span += f", {doses} dose{'s' * (doses > 1)}"
         plural = "s" * (sites != "1")
         return f"{self.source}: {span}, {sites} site{plural}{members}, {missing:.1%} missing"
 

@@ -65,6 +65,8 @@ def source_name(source: object) -> str:
     """What to call the data in messages."""
     if isinstance(source, str | os.PathLike):
         return os.fsdecode(source)
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        return source_name(source[0]) + f" and {len(source) - 1} more" * (len(source) > 1)
     return "the array" if isinstance(source, np.ndarray) else f"the {type(source).__name__}"
 
 
@@ -72,12 +74,19 @@ def source_name(source: object) -> str:
 def open_source(source: object, request: Request) -> Iterator[Content]:
     """The content of a file or an object. Every error raised meanwhile gets the source's name."""
     name, options = source_name(source), request.options
-    try:
+    with naming(name):
         if isinstance(source, str | os.PathLike):
             with _open_file(name, request) as content:
                 yield _unpack_records(content, options)
         else:
             yield _unpack_records(_from_object(source, options), options)
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Turn every error of reading into an `InputError` that starts with the source's name."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     except FileNotFoundError:
@@ -98,6 +107,11 @@ def _unpack_records(content: Content, options: ReadOptions) -> Content:
 
 
 def _from_object(source: object, options: ReadOptions) -> Content:
+    if isinstance(source, dict):
+        try:
+            source = pd.DataFrame(source)
+        except ValueError:
+            raise InputError("its entries are not columns of one length.") from None
     if isinstance(source, pd.DataFrame | pd.Series):
         return table_from_pandas(source, options.decimal)
     xarray = sys.modules.get("xarray")  # Slow to import, and loaded already if this is its object.

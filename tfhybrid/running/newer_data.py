@@ -42,6 +42,11 @@ def append_newer(old: Series, new: Series, dt: float, interval: float | None = N
 
     With an `interval`, the rows of `new` have no times, and are placed by their values.
     """
+    if any(series.experiments is not None or series.doses for series in (old, new)):
+        raise InputError(
+            "Newer data cannot be added where there are experiments or doses. Start a new run on "
+            "all the data."
+        )
     _require_same_kind(old, new)
     layout, new = on_same_sites(old, new)
     if interval is not None:

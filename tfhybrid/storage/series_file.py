@@ -53,6 +53,10 @@ def store_series(series: Series, path: Path) -> None:
         variables[f"labels_{index}"] = (f"axis_{index}", np.asarray(series.coords[dim]), about)
     for index, (name, values) in enumerate(series.positions.items()):
         variables[f"position_{index}"] = ("point", values, {"coordinate": name})
+    if series.experiments is not None:
+        variables["experiment"] = ("time", series.experiments)
+    for index, (name, amounts) in enumerate(series.doses.items()):
+        variables[f"dose_{index}"] = ("time", amounts, {"variable": name})
     about = {"value_units": series.units, "origin": series.source, "axes": len(series.dims)}
     with writing_netcdf(path) as temporary:
         frame = xr.Dataset(variables, attrs=provenance(_TITLE) | about)
@@ -110,6 +114,7 @@ def restore_series(path: Path, lazy: bool = False) -> Series:
                 return StoredRows(path, name, shape) if lazy else data[name].values.reshape(shape)
 
             points = [data[name] for name in data.data_vars if str(name).startswith("position_")]
+            doses = [data[name] for name in data.data_vars if str(name).startswith("dose_")]
             return Series(
                 times=data["model_time"].values,
                 labels=data["label"].values,
@@ -121,6 +126,8 @@ def restore_series(path: Path, lazy: bool = False) -> Series:
                 positions={point.attrs["coordinate"]: point.values for point in points},
                 units=data.attrs["value_units"],
                 source=data.attrs["origin"],
+                experiments=data["experiment"].values.astype(str) if "experiment" in data else None,
+                doses={dose.attrs["variable"]: dose.values for dose in doses},
             )
     except (OSError, KeyError, RuntimeError) as error:
         raise _damaged(path) from error

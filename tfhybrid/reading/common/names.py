@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -29,15 +30,20 @@ VALUE = _words("value values val obs observation observations observed measureme
 STD = _words("std sd stdev stddev std_dev sigma error err uncertainty obs_std obs_error error_std")
 POSITION = _words("x y z lon lat longitude latitude depth height altitude level layer")
 MEMBER = _words("member members ensemble ens ensemble_member realization realisation")
+EXPERIMENT = _words("experiment experiments trajectory trajectories subject subjects id") | {
+    f"{name}_id" for name in ("experiment", "trajectory", "subject")
+}
 ROW_NUMBER = _words("index row id")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def tidy(name: object) -> str:
     """A name without padding or invisible marks, and with its accents in one form."""
     text = re.sub(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m", "", str(name))
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
+@lru_cache(maxsize=4096, typed=True)
 def key(name: object) -> str:
     """A name as it is compared: "Station ID" is station_id, and "Time (s)" is time."""
     text = re.sub(r"(?<=\S)\s*[(\[].*[)\]]$", "", tidy(name))
@@ -85,6 +91,22 @@ def find_all(wanted: str, names: Sequence[str], flag: str, *, by_number: bool = 
     """As `find`, for one name or several with commas between them."""
     parts = [wanted] if matches(wanted, names) else wanted.split(",")
     return [find(part.strip(), names, flag, by_number=by_number) for part in parts]
+
+
+def renamed(titles: Sequence[str], columns: Mapping[str, str]) -> list[tuple[int, str]]:
+    """Each column's position and its name after --column. One that has two names comes twice."""
+    new: dict[int, list[str]] = {}
+    for name, column in columns.items():
+        new.setdefault(find(column, titles, "--column", by_number=True), []).append(name)
+    for index, title in enumerate(titles):
+        owners = [i for i in new if titles[i] and is_std_of(title, titles[i])]
+        if owners and index not in new:
+            new[index] = [f"{new[owners[0]][0]}_std"]
+    for name in columns:
+        for index in matches(name, titles):
+            new.setdefault(index, [f"{titles[index]} in the file"])
+    pairs = [(index, new.get(index, [title])[0]) for index, title in enumerate(titles)]
+    return pairs + [(index, name) for index in new for name in new[index][1:]]
 
 
 def listing(names: Iterable[object]) -> str:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from tfhybrid.errors import InputError
+from tfhybrid.reading.common import names
 from tfhybrid.reading.common.units import parse_time_unit
 
 
@@ -56,9 +58,20 @@ class ReadOptions:
         except (TypeError, ValueError):
             raise InputError(f"--fill-value must be a number, not {self.fill_value!r}.") from None
         object.__setattr__(self, "fill_value", fills)
-        for name in ("variable", "time_column", "site_column", "std_variable", "sheet"):
+        for name in (
+            "variable",
+            "time_column",
+            "site_column",
+            "std_variable",
+            "sheet",
+            "experiment_column",
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
+        for name in ("column", "dose"):
+            if not isinstance(pairs := getattr(self, name), Mapping):
+                raise InputError(f"--{name} takes names with columns, as NAME=COLUMN.")
+            object.__setattr__(self, name, {str(key): str(pairs[key]) for key in pairs})
         if self.interval is not None and (
             isinstance(self.interval, str) or not 0 < self.interval < math.inf
         ):
@@ -76,14 +89,53 @@ class ReadOptions:
                 ) from None
 
 
+class Note(NamedTuple):
+    """The role of a column or variable, and the reason for it."""
+
+    title: str
+    role: str
+    why: str
+    left_out: bool = False
+
+
 @dataclass(frozen=True)
 class Request:
-    """The user's options with the caller's hints: see `read_series`."""
+    """The user's options with the caller's hints: see `read_series`.
+
+    Attributes:
+        showing: The data is only looked at, so it needs nothing that only a model would.
+        notes: Collects the role of each column as it is settled, by the column's title.
+    """
 
     options: ReadOptions
     prefer: tuple[str, ...] = ()
     names: tuple[str, ...] = ()
     need_times: bool = True
+    experiments: bool = False
+    showing: bool = False
+    notes: dict[str, Note] = field(default_factory=dict)
+
+    def note(self, title: str, role: str, why: str) -> None:
+        """Record the role of a column."""
+        self.notes[title] = Note(title, role, why)
+
+    def leave_out(self, title: str, role: str, why: str) -> None:
+        """Record the role of a column that is not read, of which the user is then warned."""
+        self.notes[title] = Note(title, role, why, left_out=True)
+
+    def model_columns(self, titles: Sequence[str]) -> set[int]:
+        """The columns that bear one of the model's names, and so are values."""
+        return {index for name in self.names for index in names.matches(name, titles)}
+
+    def spoken_for(self, titles: Sequence[str]) -> set[int]:
+        """The columns whose role the model or a flag gives, so that none is guessed."""
+        options, found = self.options, self.model_columns(titles)
+        flags = (options.variable, options.site_column, options.std_variable)
+        for wanted in (*filter(None, flags), *options.column.values()):
+            for part in {wanted, *wanted.split(",")}:
+                numbered = [int(part) - 1] if part.strip().isdecimal() else []
+                found.update(names.matches(part, titles) or numbered)
+        return found
 
     @property
     def vector_is_state(self) -> bool:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.options import Request
 from tfhybrid.series import Series
 
+_TELLING_ROWS = 5  # Fewer values may be equal, or count, by chance.
 _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 _LARGE = (32767, 32768, 2147483647, 1e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36, 3.402823e38)
 _USUAL_FILLS = (-99.0, *(sign * float(fill) for fill in _NINES + _LARGE for sign in (-1, 1)))
@@ -60,7 +63,7 @@ def finish(series: Series, fills: tuple[float, ...]) -> Series:
     """Check what was read, and put numbered sites in their order."""
     values = series.values
     missing = np.isnan(values)
-    if missing.all():
+    if missing.all() and not series.doses:
         raise InputError("it holds no values: every one is missing.")
     if (infinite := np.isinf(values)).any():
         value = values[infinite][0]
@@ -85,7 +88,33 @@ def _locate(series: Series, where: np.ndarray) -> str:
     label = series.labels[time]
     spelled = np.datetime_as_string(label, "auto") if label.dtype.kind == "M" else f"{label:.10g}"
     axes = (f"{dim} {series.coords[dim][i]}" for dim, i in zip(series.dims, space, strict=True))
-    return f"at time {spelled}, {', '.join(axes)}"
+    trial = (
+        "" if series.experiments is None else f" of experiment {str(series.experiments[time])!r}"
+    )
+    return f"at time {spelled}{trial}, {', '.join(axes)}"
+
+
+def question_idle_sites(series: Series, request: Request) -> None:
+    """Warn of a site that is constant or only counts, unless the model names it."""
+    if series.dims != ("site",) or len(series.times) < _TELLING_ROWS:
+        return
+    labels, values = [str(label) for label in series.coords["site"]], series.values[0]
+    steps = np.diff(values[:_TELLING_ROWS], axis=0)
+    suspects = np.flatnonzero((np.isnan(steps) | (steps == 0) | (steps == 1)).all(axis=0))
+    idle = []
+    for site in sorted(set(suspects) - request.model_columns(labels)):
+        known = values[~np.isnan(values[:, site]), site]
+        if len(known) >= _TELLING_ROWS and np.ptp(known) == 0:
+            idle.append(f"site {labels[site]!r} is {known[0]:.10g} throughout")
+        elif len(known) >= _TELLING_ROWS and (np.diff(known) == 1).all():
+            idle.append(f"site {labels[site]!r} only counts")
+    if idle:
+        warnings.warn(
+            f"{series.source}: {', '.join(idle[:5])}. Is that a measurement? If not, choose the "
+            "columns to read with --variable.",
+            HybridWarning,
+            stacklevel=2,
+        )
 
 
 def _refuse_unstated_fill(series: Series) -> None:

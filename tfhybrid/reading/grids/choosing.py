@@ -27,10 +27,11 @@ def find_clock(variables: list[Variable], request: Request) -> Variable | None:
         if len(clock.long_dims) > 1:
             raise InputError(f"--time-column {wanted} has several dimensions; times need one.")
         return clock
+    values = request.model_columns([variable.name for variable in variables])
     vectors = [
         variable
-        for variable in variables
-        if len(variable.long_dims) <= 1 and variable.name not in request.names
+        for i, variable in enumerate(variables)
+        if len(variable.long_dims) <= 1 and (i not in values or variable.is_dates)
     ]
     # A single date beside a vector of times is only when the run started.
     for group in ([v for v in vectors if v.long_dims or names.key(v.name) == "time"], vectors):
@@ -81,10 +82,12 @@ def choose_values(
     titles = [variable.name for variable in variables]
     if options.variable is not None:
         return [variables[i] for i in names.find_all(options.variable, titles, "--variable")], True
-    for name in request.prefer:
+    for name in () if options.column else request.prefer:
         if found := names.matches(name, titles):
             return [variables[found[0]]], True
     data = data_variables(variables, clock)
+    own = [variables[i] for i in sorted(request.model_columns(titles))]
+    data += [v for v in own if v.is_numeric and v.name not in v.sizes and v not in (clock, *data)]
     if options.std_variable is not None:
         data = [
             v for v in data if v is not named(variables, options.std_variable, "--std-variable")
@@ -99,13 +102,22 @@ def choose_values(
         )
     titles = [variable.name for variable in timed]
     hinted = [timed[i] for name in request.names for i in names.matches(name, titles)[:1]]
+    hinted = list(dict.fromkeys(hinted))
     if hinted and not any(names.key(title) in names.VALUE for title in titles):
         return hinted, True
     if not timed:
         raise InputError("it holds no variable with numbers to read. Name one with --variable.")
     if len({variable.long_dims for variable in timed}) == 1 and len(timed[0].long_dims) <= 1:
         return timed, False
-    timed = [v for v in timed if names.key(v.name) not in _SPACE] or timed
+    # Fields called x and y are positions only beside values that are named as such.
+    valued = any(names.key(title) in names.VALUE for title in titles)
+    places = _SPACE if valued else _SPACE - {"x", "y", "z"}
+    widest = max(len(variable.long_dims) for variable in timed)
+    timed = [
+        v
+        for v in timed
+        if names.key(v.name) not in (places if len(v.long_dims) == widest else _SPACE)
+    ] or timed
     if len(timed) > 1:
         choices = names.listing(variable.name for variable in timed)
         raise InputError(f"the values could be any of {choices}. Choose with --variable.")

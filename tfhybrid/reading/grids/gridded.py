@@ -40,6 +40,15 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
     series = read_records(variables, chosen, singled_out, clock, time_dim, request)
     if series is None:
         series = _read_grid(variables, chosen, clock, time_dim, request)
+        for variable in variables:
+            role, why = "unused", "it is a coordinate, or not among the values"
+            if variable is clock:
+                role, why = "time", "its name, its attributes or a flag says so"
+            elif variable in chosen:
+                role, why = "value", "it is named" if singled_out else "it runs along the times"
+            elif names.matches(request.options.std_variable or "", [variable.name]):
+                role, why = "error", "--std-variable names it"
+            request.note(f"variable {variable.name!r}", role, why)
     units = {variable.text("units") for variable in chosen}
     return replace(series, units=units.pop() if len(units) == 1 else "")
 
@@ -88,7 +97,7 @@ def _read_grid(
     def conflict(i: int, j: int) -> str:
         return (
             f"records {i} and {j} have the same time, {stamps[i]}, but different values. Remove "
-            "one, or check --time-column."
+            "one, or check --time-column and --experiment-column."
         )
 
     def place(data: np.ndarray) -> np.ndarray:

@@ -47,6 +47,8 @@ def read_records(
         and all(sizes.get(dim) == variable.sizes[dim] for dim in variable.long_dims)
     ]
     keys = [v for v in inside if names.key(v.name) in _LABELS - model]
+    labelling = {names.key(options.experiment_column)} if options.experiment_column else None
+    trials = [v for v in inside if names.key(v.name) in (labelling or names.EXPERIMENT - model)]
     if options.site_column is not None:
         site = named(variables, options.site_column, "--site-column")
         keys = [site] * (site in inside) + [v for v in keys if v is not site]
@@ -55,7 +57,7 @@ def read_records(
     valued = any(names.key(variable.name) in names.VALUE for variable in chosen)
     if valued or keys or (len(chosen) == 1 and names.key(chosen[0].name) not in names.POSITION):
         keys += [v for v in inside if names.key(v.name) in names.POSITION and v not in keys]
-    if not stations and not any(time_dim in variable.long_dims for variable in keys):
+    if not stations and not any(time_dim in variable.long_dims for variable in keys + trials):
         return None
 
     def spread(variable: Variable) -> np.ndarray:
@@ -76,7 +78,9 @@ def read_records(
         keys.append(named(inside, options.std_variable, "--std-variable"))
     else:
         keys += [v for v in inside if names.key(v.name) in names.STD]
-    columns = {variable.name: spread(variable) for variable in (clock, *keys, *chosen)} | stations
+    columns = {
+        variable.name: spread(variable) for variable in (clock, *trials, *keys, *chosen)
+    } | stations
     for dim in sizes:
         if names.key(dim) in names.MEMBER and dim not in columns:
             count = sizes[dim]
@@ -85,7 +89,7 @@ def read_records(
         list(columns), list(columns.values()), np.arange(len(columns[clock.name])), "record"
     )
     variable = ",".join(v.name for v in chosen) if singled_out else None
-    settled = replace(options, time_column=clock.name, variable=variable)
+    settled = replace(options, time_column=clock.name, variable=variable, column={})
     return series_from_table(table, replace(request, options=settled))
 
 
@@ -112,7 +116,13 @@ def _ragged_stations(variables: list[Variable], dim: str, size: int) -> dict[str
         for variable in along:
             if names.key(variable.name) in names.POSITION:
                 columns[variable.name] = as_column(variable.load())[index]
-            elif names.key(variable.name) in names.SITE or "cf_role" in variable.attrs:
+            elif (
+                names.key(variable.name) in names.SITE
+                or "cf_role" in variable.attrs
+                or (variable.name == station_dim and names.key(station_dim) in names.EXPERIMENT)
+            ):
                 columns["site"] = as_column(variable.load())[index]
+        if names.key(station_dim) in names.EXPERIMENT - {"id"}:
+            columns[station_dim] = columns.pop("site")
         return columns
     return {}

@@ -16,7 +16,7 @@ from tfhybrid.reading.tables.table import Table
 def melt(table: Table, roles: Roles) -> tuple[Table, Roles]:
     """Turn several columns of values into one, beside a column that names the variable."""
     count, end = len(roles.values), len(table.names)
-    kept = {roles.member, roles.site, *roles.positions}
+    kept = {roles.experiment, roles.member, roles.site, *roles.positions}
     # Columns with no further use keep their place, but no cells.
     unused = np.broadcast_to(np.nan, count * len(table.lines))
     columns = [

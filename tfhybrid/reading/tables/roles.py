@@ -11,7 +11,7 @@ import pandas as pd
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
-from tfhybrid.reading.tables import cells
+from tfhybrid.reading.tables.asides import set_aside
 from tfhybrid.reading.tables.table import Table
 
 
@@ -21,6 +21,7 @@ class Roles:
 
     values: list[int] = field(default_factory=list)
     stds: list[int] = field(default_factory=list)
+    experiment: int | None = None
     member: int | None = None
     site: int | None = None
     variable: int | None = None
@@ -37,7 +38,7 @@ def assign_roles(
 ) -> Roles:
     """Tell a wide table from a long one, and find its values."""
     options = request.options
-    free = _usable_columns(table, taken, request)
+    free = set_aside(table, _usable_columns(table, taken, request), request)
     model = {names.key(name) for name in request.names}
     keys = [names.key(name) for name in table.names]
     repeats = stamps is not None and not pd.Index(stamps).dropna().is_unique
@@ -47,7 +48,7 @@ def assign_roles(
             column = names.find(wanted, table.names, flag, by_number=True)
         else:
             found = (i for i in free if keys[i] in usual - model)
-            column = next((i for i in found if repeats or not _is_measured(table, i)), -1)
+            column = next((i for i in found if repeats or not table.is_measured(i)), -1)
         if column in free:
             free.remove(column)
         return None if column < 0 else column
@@ -62,14 +63,18 @@ def assign_roles(
         chosen = names.find_all(options.variable, table.names, "--variable", by_number=True)
         if set(chosen) & taken:
             raise InputError(f"--variable {options.variable} names the times, not the values.")
+        renamed = (i for name in options.column for i in names.matches(name, table.names))
+        chosen += [i for i in renamed if i not in chosen]
     value = chosen or [i for i in free if keys[i] in names.VALUE - model][:1]
 
     words = [i for i in free if i not in chosen and table.is_words(i)]
     numeric = [i for i in free if i not in words]
-    if not roles.is_long and (repeats or stamps is None):
+    unknown = [i for i in numeric if keys[i] not in model]
+    # The model's own columns show that a table with no times is wide.
+    if not roles.is_long and (repeats or (stamps is None and not options.column)):
         if words and (value or len(numeric) == 1 or (repeats and len(words) == 1)):
             roles.site = words.pop(0)
-        elif value and len(ids := _whole_numbers(table, numeric, value)) == 1:
+        elif value and len(ids := _whole_numbers(table, unknown, value)) == 1:
             roles.site = ids[0]
             numeric.remove(ids[0])
     points = [i for i in numeric if keys[i] in names.POSITION and i not in value]
@@ -87,11 +92,12 @@ def assign_roles(
             std = None
     elif std is None and len(numeric) > 1:  # Among sites, sigma and error may be sites too.
         std = next((i for i in numeric if keys[i] in {"std", "obs_std"} - model), None)
-    paired = _paired_stds(table, chosen + numeric)
+    pairs = _paired_stds(table, chosen + numeric).items()
+    paired = {i: j for i, j in pairs if keys[j] not in model}
     errors = {std, *paired.values()}
     numeric = [i for i in numeric if i not in errors]
     if roles.is_long:
-        numeric = [i for i in numeric if keys[i] not in names.ROW_NUMBER]
+        numeric = [i for i in numeric if keys[i] not in names.ROW_NUMBER - model]
     roles.values = chosen or (value if roles.is_long and value else numeric)
     if not roles.values:
         for column in words:
@@ -101,17 +107,17 @@ def assign_roles(
             "or name one with --variable."
         )
     if roles.is_long and len(roles.values) > 1:
+        if not chosen and any(keys[i] in model for i in roles.values) and request.experiments:
+            roles.values = [i for i in roles.values if keys[i] in model]
         wanted = bool(chosen) or all(keys[i] in model for i in roles.values)
         _settle_several_values(table, roles, wanted=wanted, repeats=repeats or stamps is None)
     if std is not None:
         roles.stds = [std] * len(roles.values)
-    elif any(i in paired for i in roles.values):
-        if bare := [table.names[i] for i in roles.values if i not in paired]:
-            raise InputError(
-                f"some columns have a column of error deviations but {names.listing(bare)} has "
-                "none. Add one for each, or remove them all."
-            )
+    elif all(i in paired for i in roles.values):
         roles.stds = [paired[i] for i in roles.values]
+    else:
+        for i in (paired[i] for i in roles.values if i in paired):
+            request.leave_out(table.title(i), "error", "not every site has one")
     if value and not chosen and not roles.is_long and len(roles.values) > 1:
         warnings.warn(
             f"Each of {names.listing(table.names[i] for i in roles.values)} was read as a site. If "
@@ -121,7 +127,28 @@ def assign_roles(
         )
     if words and not chosen and not roles.is_long:
         _leave_out(table, words, model)
+    _note(table, roles, words, request)
     return roles
+
+
+def _note(table: Table, roles: Roles, words: list[int], request: Request) -> None:
+    """Record why each column has its role. One that has no role yet is not read."""
+    given = request.spoken_for(table.names)
+    for role, columns, why in (
+        ("value", roles.values, "it holds numbers, and has no other role"),
+        ("error", roles.stds, "it is named like an error deviation"),
+        ("member", [roles.member], "it is named like an ensemble's member"),
+        ("site", [roles.site, roles.variable], "it says what each row is for"),
+        ("position", roles.positions, "it is named like a coordinate"),
+        ("label", words, "it holds text"),
+    ):
+        for i in (i for i in columns if i is not None):
+            request.note(
+                table.title(i), role, "the model or a flag names it" if i in given else why
+            )
+    for i in range(len(table.names)):
+        if table.title(i) not in request.notes:
+            request.note(table.title(i), "unused", "it is an index, empty, or not among the values")
 
 
 def _whole_numbers(table: Table, columns: list[int], value: list[int]) -> list[int]:
@@ -130,15 +157,7 @@ def _whole_numbers(table: Table, columns: list[int], value: list[int]) -> list[i
         return []
     known = names.POSITION | names.STD
     others = (i for i in columns if i not in value and names.key(table.names[i]) not in known)
-    return [i for i in others if table.columns[i].dtype.kind in "iu"]
-
-
-def _is_measured(table: Table, column: int) -> bool:
-    """Whether a column holds fractions that never repeat, which labels do not."""
-    _, labels = table.labels(column)
-    fractions = (label for label in labels if "." in label or "," in label)
-    first = next(fractions, "")
-    return bool(cells.marks(first)) and len(labels) > len(table.lines) / 2
+    return [i for i in others if all(x.lstrip("-").isdecimal() for x in table.labels(i)[1])]
 
 
 def _is_scattered(table: Table, points: list[int], stamps: np.ndarray | None) -> bool:
@@ -165,6 +184,7 @@ def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int
         name = table.names[i]
         if name and not name.startswith("Unnamed: "):
             index = i == 0 and names.key(name) in names.ROW_NUMBER
+            index = index and i not in request.model_columns(table.names)
             if not (index and pd.Index(table.columns[i]).is_unique):
                 usable.append(i)
         elif table.is_words(i):

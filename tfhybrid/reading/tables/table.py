@@ -66,6 +66,12 @@ class Table:
             return data.dtype.kind in "Mm"
         return cells.is_date(str(next((cell for cell in data if not pd.isna(cell)), "")))
 
+    def is_measured(self, column: int) -> bool:
+        """Whether a column holds fractions that never repeat, which labels do not."""
+        _, labels = self.labels(column)
+        first = next((label for label in labels if "." in label or "," in label), "")
+        return bool(cells.marks(first)) and len(labels) > len(self.lines) / 2
+
     def _kinds(self, column: int) -> set[cells.Kind]:
         """The kinds of cell in a column, up to its first value."""
         data = self.columns[column]

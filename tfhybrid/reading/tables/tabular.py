@@ -12,6 +12,8 @@ from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import check_pivot
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.common.values import blank_fills, place_rows
+from tfhybrid.reading.tables.doses import take_doses
+from tfhybrid.reading.tables.experiments import find_experiments, refuse_restart
 from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
 from tfhybrid.reading.tables.roles import Roles, assign_roles
 from tfhybrid.reading.tables.table import Table
@@ -24,30 +26,76 @@ def series_from_table(table: Table, request: Request) -> Series:
     """Read a table of either layout."""
     if not len(table.lines) or not table.columns:
         raise InputError("it holds no values.")
+    table, doses, taken = take_doses(table, request)
+    if table.has_header:
+        table = _rename(table, request)
     if len(table.columns) == 1 and request.vector_is_state and _is_bare_vector(table, request):
         state = table.numbers(0)
         table = Table([""] * len(state), list(state[:, None]), table.lines[:1], table.line_word)
-        stamps, taken = None, set[int]()
+        stamps = None
     else:
-        stamps, taken = find_times(table, request)
-    roles = assign_roles(table, taken, stamps, request)
+        stamps, clocks = find_times(table, request)
+        taken |= clocks
+    if not table.has_header and request.options.column:
+        table = _rename(
+            replace(table, names=[str(i + 1) for i in range(len(table.names))]), request
+        )
+    experiment = find_experiments(table, taken, request)
+    moments = stamps
+    if experiment is not None:
+        taken.add(experiment)
+        request.note(table.title(experiment), "experiment", "each of its labels is one trajectory")
+        moments = _moments(table.labels(experiment)[0], stamps)
+    roles = assign_roles(table, taken, moments, request)
+    roles.experiment = experiment
     if stamps is None:
         stamps = _times_by_count(table, roles, request)
     if roles.is_long and len(roles.values) > 1:
         stamps = np.tile(stamps, len(roles.values))
+        doses = {name: np.pad(x, (0, len(stamps) - len(x))) for name, x in doses.items()}
         table, roles = melt(table, roles)
+    return _assemble(table, roles, stamps, doses, request)
+
+
+def _rename(table: Table, request: Request) -> Table:
+    pairs = names.renamed(table.names, request.options.column)
+    return replace(
+        table, names=[name for _, name in pairs], columns=[table.columns[i] for i, _ in pairs]
+    )
+
+
+def _moments(experiments: np.ndarray, stamps: np.ndarray | None) -> np.ndarray:
+    """A number for each row, equal only at the same time of the same experiment."""
+    if stamps is None:
+        return np.arange(len(experiments))
+    codes = pd.factorize(stamps)[0]
+    return np.where(codes < 0, np.nan, experiments * len(codes) + codes)
+
+
+def _assemble(
+    table: Table, roles: Roles, stamps: np.ndarray, doses: dict[str, np.ndarray], request: Request
+) -> Series:
+    """Put each row's values at its member, time and site."""
     values = _stack(table, roles.values, request)
     # Rows with no value need no time or site. One with a time still counts, as a gap.
     empty = np.isnan(values).all(axis=1)
-    if (undated := pd.isna(stamps)).any():
-        if (undated & ~empty).any():
-            place = table.place(int(np.argmax(undated & ~empty)))
-            raise InputError(f"{place} has values but no time. Give it one, or remove it.")
-        keep = ~undated
+    idle = empty & ~np.any([amounts != 0 for amounts in doses.values()], axis=0)
+    keep = ~pd.isna(stamps)
+    if (~keep & ~idle).any():
+        place = table.place(int(np.argmax(~keep & ~idle)))
+        raise InputError(f"{place} has values but no time. Give it one, or remove it.")
+    if roles.experiment is not None:
+        ranks, experiments = ranked(table, roles.experiment, idle)
+        keep &= ranks >= 0
+    if not keep.all():
         table, stamps, values, empty = table.rows(keep), stamps[keep], values[keep], empty[keep]
-    if empty.all():
+    if not len(stamps) or (roles.is_long and empty.all()):
         raise InputError("it holds no values: every one is missing.")
     times = order_times(stamps, request)
+    if roles.experiment is not None:
+        times = times.within(ranks[keep], experiments)
+    elif not roles.is_long and roles.member is None:
+        refuse_restart(table, stamps, values)
     members, member_count = np.zeros(len(stamps), dtype=int), 1
     if roles.member is not None:
         members, member_labels = ranked(table, roles.member, empty)
@@ -73,7 +121,11 @@ def series_from_table(table: Table, request: Request) -> Series:
     def conflict(i: int, j: int) -> str:
         same = "time and site" if roles.is_long else "time"
         both = f"{table.place(rows[i])} and {table.place(rows[j])}"
-        return f"{both} have the same {same} but different values. {advice}."
+        remedy = f"{advice}. If they are of different experiments, give --experiment-column"
+        if times.experiments is not None:
+            same += f" in experiment {str(times.experiments[times.index[rows[i]]])!r}"
+            remedy = "Remove one, or average them"
+        return f"{both} have the same {same} but different values. {remedy}."
 
     def arrange(data: np.ndarray) -> np.ndarray:
         kept = data if len(rows) == len(data) else data[rows]
@@ -89,6 +141,8 @@ def series_from_table(table: Table, request: Request) -> Series:
         labelled=frozenset() if labels is None else frozenset({"site"}),
         std=None if std is None else arrange(np.where(np.isnan(values), np.nan, std)),
         positions=positions,
+        experiments=times.experiments,
+        doses={name: np.bincount(times.index, x[keep]) for name, x in doses.items()},
     )
     return _order_numbers(series) if not roles.is_long else series
 
@@ -108,12 +162,13 @@ def _times_by_count(table: Table, roles: Roles, request: Request) -> np.ndarray:
     keys = [
         i for i in (roles.member, roles.site, roles.variable, *roles.positions) if i is not None
     ]
+    sites, keys = keys, keys + ([] if roles.experiment is None else [roles.experiment])
     if not keys:
         return counted_stamps(len(table.lines), request)
     groups = pd.DataFrame({i: table.labels(i)[0] for i in keys}).groupby(keys)
     counts = groups.cumcount().to_numpy()
     stamps = counted_stamps(counts.max() + 1, request)
-    if groups.size().nunique() > 1:
+    if sites and groups.size().nunique() > 1:
         raise InputError("it has no times, and some sites have more rows than others. Add times.")
     return stamps[counts]
 

@@ -125,7 +125,10 @@ def _parse(
     body: list[str], separator: str, titles: list[str], options: ReadOptions, seen: str | None
 ) -> list[np.ndarray]:
     # Labels stay as typed: station 007 is not 7, and station NA is not missing.
-    labels = {i for i, name in enumerate(titles) if names.key(name) in names.SITE | names.VARIABLE}
+    usual = names.SITE | names.VARIABLE | names.EXPERIMENT
+    labels = {i for i, name in enumerate(titles) if names.key(name) in usual}
+    if wanted := options.experiment_column:
+        labels.add(names.find(wanted, titles, "--experiment-column", by_number=True))
     if options.site_column:
         labels.add(names.find(options.site_column, titles, "--site-column", by_number=True))
     if options.date_format:

@@ -24,12 +24,8 @@ _AMBIGUOUS = (
 def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[int]]:
     """The time of each row, if the table gives it, and the columns that are about time."""
     options = request.options
-    variables = {names.tidy(name).casefold() for name in request.names}
-    named = [
-        i
-        for i, name in enumerate(table.names)
-        if names.is_time(name) and name.casefold() not in variables
-    ]
+    values = request.model_columns(table.names)
+    named = [i for i, name in enumerate(table.names) if names.is_time(name) and i not in values]
     if options.time_column is not None:
         column = names.find(options.time_column, table.names, "--time-column", by_number=True)
     elif joined := _join_columns(table, named, request):
@@ -99,14 +95,18 @@ def _first_column_is_time(table: Table, request: Request) -> bool:
     even = len(gaps) > 1 and bool(np.ptp(gaps) <= 0.05 * gaps.min())
     if table.has_header:
         name = table.names[0]
+        if 0 in request.model_columns(table.names):
+            return False
         if not name or names.key(name) in names.ROW_NUMBER:  # An index: times, or row numbers.
+            if name and len(np.unique(first)) < len(first) and names.key(name) == "id":
+                return False
             if np.isnan(first).any() or (first[0] in (0, 1) and (steps == 1).all()):
                 return False
             if (first == np.floor(first)).all():
                 _warn("The times were taken from the index, which may only number the rows.")
             return True
-        known = names.key(name) in names.SITE | names.MEMBER | names.POSITION
-        if known or names.matches(name, request.names) or names.numbered_order(table.names):
+        known = names.key(name) in names.SITE | names.MEMBER | names.POSITION | names.EXPERIMENT
+        if known or names.numbered_order(table.names):
             return False
         if even:
             _warn(f"The times were taken from {table.title(0)}, which is evenly spaced.")

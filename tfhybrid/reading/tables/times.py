@@ -28,6 +28,13 @@ class Times:
     times: np.ndarray
     labels: np.ndarray
     index: np.ndarray
+    experiments: np.ndarray | None = None
+
+    def within(self, ranks: np.ndarray, labels: list[str]) -> Times:
+        """The distinct times of each experiment in turn, given each row's rank in `labels`."""
+        pairs, index = np.unique(ranks * len(self.times) + self.index, return_inverse=True)
+        experiment, time = np.divmod(pairs, len(self.times))
+        return Times(self.times[time], self.labels[time], index, np.array(labels)[experiment])
 
 
 def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray:
@@ -104,6 +111,7 @@ def counted_stamps(rows: int, request: Request) -> np.ndarray:
 def order_times(stamps: np.ndarray, request: Request) -> Times:
     """Sort the rows' times, none of them missing, and put them in the model's unit."""
     options = request.options
+    unit = options.time_unit or ("day" if request.showing else None)
     if stamps.dtype.kind == "M":
         stamps = stamps.astype(DATE)
     elif stamps.dtype.kind != "m":
@@ -113,17 +121,17 @@ def order_times(stamps: np.ndarray, request: Request) -> Times:
     labels, index = np.unique(stamps, return_inverse=True)
     if labels.dtype.kind == "f":
         times = labels
-    elif options.time_unit is None:
+    elif unit is None:
         what = "dates" if labels.dtype.kind == "M" else "durations, or dates in a model's calendar"
         raise InputError(
             f"its times are {what}. Give the model's unit of time with --time-unit, such as day, "
             "6h or year."
         )
     elif labels.dtype.kind == "M":
-        times = parse_time_unit(options.time_unit).since_1970(labels)
+        times = parse_time_unit(unit).since_1970(labels)
     else:
         seconds = labels / np.timedelta64(1, "s")
-        times = labels = seconds / parse_time_unit(options.time_unit).seconds
+        times = labels = seconds / parse_time_unit(unit).seconds
     if (np.diff(times) <= 0).any():
         raise InputError("some of its dates are too close to tell apart. Give times as numbers.")
     if options.interval is not None and request.need_times and len(times) > 1:

@@ -1,0 +1,107 @@
+"""Doses, and the event columns of NONMEM's tables."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.reading.common import names
+from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.common.values import blank_fills
+from tfhybrid.reading.tables.table import Table
+
+_UNSUPPORTED = {
+    "rate": "an infusion. Write it as an input of the model",
+    "dur": "an infusion. Write it as an input of the model",
+    "tinf": "an infusion. Write it as an input of the model",
+    "ss": "a steady state. Write out the doses that lead to it",
+    "addl": "additional doses. Give each dose its own row",
+    "ii": "an interval between repeated doses. Give each dose its own row",
+    "cens": "a censored value. Leave that value empty",
+}
+_OBSERVED = names.VALUE | {"dv", "conc", "concentration", "cp"}
+
+
+def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndarray], set[int]]:
+    """Returns the table without false observations, each row's doses, and the columns used up."""
+    options, keys = request.options, [names.key(name) for name in table.names]
+    columns = {
+        variable: names.find(column, table.names, "--dose", by_number=True)
+        for variable, column in options.dose.items()
+    }
+    markers = {"dv", "evid", "mdv"} & set(keys)
+    if not columns and not markers and not ("amt" in keys and names.EXPERIMENT & set(keys)):
+        return table, {}, set()
+    spoken_for = request.spoken_for(table.names)
+    # A column of doses that the model also names is an input too.
+    dosed_variables = set(map(names.key, columns))
+    taken = {i for i in columns.values() if i not in spoken_for or keys[i] in dosed_variables}
+    spoken_for |= set(columns.values())
+    events = {key: i for i, key in enumerate(keys) if i not in spoken_for}
+    if not columns and not {"amt", "evid", "mdv"} & set(events):
+        return table, {}, set()
+
+    def numbers(column: int) -> np.ndarray:
+        found = blank_fills(table.numbers(column), options.fill_value)
+        return np.where(np.isnan(found), 0.0, found)
+
+    def event(key: str) -> np.ndarray:
+        if key not in events:
+            return np.zeros(len(table.lines))
+        taken.add(events[key])
+        request.note(table.title(events[key]), "flag", "it describes each row's event")
+        return numbers(events[key])
+
+    def refuse(rows: np.ndarray, problem: str) -> None:
+        if rows.any():
+            raise InputError(f"{table.place(int(np.argmax(rows)))} {problem}.")
+
+    doses = {variable: numbers(column) for variable, column in columns.items()}
+    dosed = np.zeros(len(table.lines), dtype=bool)
+    for variable, amounts in doses.items():
+        refuse(np.isinf(amounts), "has an infinite dose. Correct it")
+        request.note(table.title(columns[variable]), "dose", f"--dose adds it to {variable}")
+        dosed |= amounts != 0
+        if len(amounts) > 2 and amounts.all() and (np.diff(amounts) == 0).mean() > 0.5:
+            warnings.warn(
+                f"{table.title(columns[variable])} repeats its amount on every row, so --dose adds "
+                "it at every time. If it was given once, drop --dose: list it in the model's "
+                "`inputs`, and use it in `initial`.",
+                HybridWarning,
+                stacklevel=2,
+            )
+    if "amt" in events:
+        given = event("amt") != 0
+        advice = f"say which variable gets them with --dose NAME={table.names[events['amt']]}"
+        if not request.showing:
+            refuse(given, f"has a dose in {table.title(events['amt'])}: {advice}")
+        request.leave_out(table.title(events["amt"]), "dose", advice)
+        dosed |= given
+    for key, what in _UNSUPPORTED.items():
+        refuse(event(key) != 0, f"has {key.upper()}, which is not supported: {what}")
+    kind, compartment = event("evid"), event("cmt")
+    refuse(
+        ~np.isin(kind, (0, 1, 2)),
+        "has an EVID other than 0, 1 or 2. A reset (3 or 4) is not supported: give the rows from "
+        "there on a label of their own",
+    )
+    if "evid" in events:
+        refuse(dosed & (kind != 1), "has a dose, but its EVID is not 1. Correct one of them")
+    unobserved = (event("mdv") != 0) | (kind != 0)
+    for rows in (dosed if len(doses) < 2 else dosed & False, ~dosed & ~unobserved):
+        refuse(
+            rows & (compartment != compartment[np.argmax(rows)]),
+            "has another CMT than the like rows before it, which is not supported. Give each "
+            "compartment its own column of doses or of values",
+        )
+    observed = [i for i, key in enumerate(keys) if key == "dv"] or [
+        i for i, key in enumerate(keys) if key in _OBSERVED | dosed_variables
+    ]
+    data = list(table.columns)
+    for i in set(observed) - set(columns.values()):
+        values = table.numbers(i)
+        data[i] = np.where(unobserved | (dosed & (values == 0)), np.nan, values)
+    return replace(table, columns=data), doses, taken
