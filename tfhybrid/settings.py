@@ -13,13 +13,17 @@ from typing import Any
 from tfhybrid.errors import InputError
 
 
+class Time:
+    """The kind of a setting that is one of the data's own times: a number, or a date as text."""
+
+
 @dataclass(frozen=True)
 class Option:
     """What the command line, the run file and the checks know about a setting.
 
-    `kind` is bool, int, float, str or dict; or "path"; or "code" for a name or `file.py:name`; or
-    "amount" for a number or a file. Python may pass an object for those three. A dict maps names
-    to values of the type `holds`.
+    `kind` is bool, int, float, str, dict or `Time`; or "path"; or "code" for a name or
+    `file.py:name`; or "amount" for a number or a file. Python may pass an object for those three.
+    A dict maps names to values of the type `holds`.
     """
 
     group: str
@@ -205,6 +209,20 @@ class Settings:
     dose: Mapping[str, str] = _setting(
         "reading", dict, "A variable, and the column with the amounts added to it.", holds=str
     )
+    inputs: Any = _setting("model", "path", "Inputs that are not columns of the observations.")
+    input_interpolation: str = _setting(
+        "model",
+        str,
+        "Between its times an input stands still, or follows a straight line.",
+        "hold",
+        choices=("hold", "linear"),
+    )
+    horizon: int | None = _setting(
+        "method", int, "The observation times ahead that matter for forecasts.", least=1
+    )
+    test_from: float | str | None = _setting(
+        "method", Time, "A time or date. No fit and no choice sees the data from there on."
+    )
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Settings:
@@ -261,6 +279,8 @@ def _checked(name: str, value: Any) -> Any:
     if option.many:
         items = [value] if isinstance(value, str | numbers.Real) else value
         return tuple(_checked_one(name, option, item) for item in items)
+    if option.kind is Time:
+        return checked_time(value)
     if option.kind == "amount":
         if not isinstance(value, str | numbers.Real):
             return value
@@ -270,6 +290,14 @@ def _checked(name: str, value: Any) -> Any:
             return value
         return _checked_one(name, Option("", float, "", least=POSITIVE), amount)
     return value if isinstance(option.kind, str) else _checked_one(name, option, value)
+
+
+def checked_time(value: Any) -> float | str:
+    """A time as a number, or else as text."""
+    try:
+        return float(str(value))
+    except ValueError:
+        return str(value)
 
 
 def _checked_one(name: str, option: Option, value: Any) -> Any:

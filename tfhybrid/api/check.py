@@ -10,7 +10,7 @@ import numpy as np
 from tfhybrid.api.outputs import require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.problem.inputs import STATES_FIRST, read_data
+from tfhybrid.problem.data import STATES_FIRST, read_data
 from tfhybrid.problem.layout import as_states
 from tfhybrid.problem.models import Model, open_model
 from tfhybrid.progress import Progress

@@ -87,7 +87,7 @@ def evaluate(
     size = max(one.problem.physics.size for one in scorers)
     require_room(4 * leads * size * len(sample(problem.times, size)), "Ask for fewer --leads.")
     summary: dict[str, Any] = {
-        "data": problem.inputs.observations.describe(),
+        "data": problem.data.observations.describe(),
         "method": _method(problem.truth is not None, chosen.window * problem.interval),
         "window": chosen.window,
         "reference": reference_climate(problem),
@@ -99,7 +99,7 @@ def evaluate(
         for name, spec, scorer in zip(names, models, scorers, strict=True):
             shown.say(f"Scoring {name} ({len(entries) + 1} of {len(names)}), which may compile.")
             entry, skill = _score(scorer, leads, duration)
-            seen = times_trained_on(spec, scorer.problem.inputs.observations)
+            seen = times_trained_on(spec, scorer.problem.data.observations)
             entries.append({"name": name, **entry, "times_trained_on": seen})
             skills.append(skill)
         _add_relative_tmse(entries)
@@ -139,7 +139,7 @@ def _score(scorer: Scorer, leads: int, duration: float) -> tuple[dict[str, Any],
     climate = model_climate(scorer, analyses, duration) if duration else None
     entry = {"status": "ok", "scores": scores, "free_run": climate}
     if analyses.diverged_at is not None:
-        when = str(problem.inputs.observations.labels[analyses.diverged_at])
+        when = str(problem.data.observations.labels[analyses.diverged_at])
         entry |= {"status": "diverged", "diverged_at": when}
     elif math.inf in scores.values() or any(np.isinf(part).any() for part in errors.values()):
         entry["status"] = "blew up"

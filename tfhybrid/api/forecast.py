@@ -14,7 +14,7 @@ from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.learning.posterior import Posterior
-from tfhybrid.problem.inputs import read_companion, read_data
+from tfhybrid.problem.data import read_companion, read_data
 from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import is_saved, open_model
 from tfhybrid.progress import Progress

@@ -13,7 +13,7 @@ import xarray as xr
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.assimilation.timetable import split_intervals
 from tfhybrid.errors import ComputationError, InputError
-from tfhybrid.problem.inputs import read_companion
+from tfhybrid.problem.data import read_companion
 from tfhybrid.problem.layout import as_states, state_coordinates
 from tfhybrid.problem.models import open_model
 from tfhybrid.progress import Progress

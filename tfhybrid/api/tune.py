@@ -82,7 +82,7 @@ def tune(
     score = _score_for(goal, scorer, windows[-1], shown)
     summary = {
         "status": "running",
-        "data": problem.inputs.observations.describe(),
+        "data": problem.data.observations.describe(),
         "model": problem.physics.name,
         "score": score,
         "method": _METHODS[score],
@@ -136,7 +136,7 @@ def _score_for(goal: str, scorer: Scorer, longest: int, progress: Progress) -> s
 def _require_named_code(problem: Problem) -> None:
     for name in ("model", "physics", "network", "operator"):
         value = getattr(problem.settings, name)
-        if not isinstance(value, str | os.PathLike | None) and name not in problem.inputs.arrays:
+        if not isinstance(value, str | os.PathLike | None) and name not in problem.data.arrays:
             raise InputError(
                 f"Other processes cannot get the Python object given as `{name}`. Give it as "
                 "file.py:name or a saved model."

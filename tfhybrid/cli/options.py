@@ -9,10 +9,16 @@ from typing import Any
 import click
 
 import tfhybrid
-from tfhybrid.settings import OPTIONS, Settings, flag
+from tfhybrid.settings import OPTIONS, Settings, Time, flag
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-_METAVARS = {"path": "FILE", "code": "NAME", "amount": "NUMBER|FILE", dict: "NAME=VALUE"}
+_METAVARS = {
+    "path": "FILE",
+    "code": "NAME",
+    "amount": "NUMBER|FILE",
+    dict: "NAME=VALUE",
+    Time: "TIME",
+}
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 
 

@@ -61,9 +61,9 @@ class Member:
                     trained.network, physics, extra_inputs=trained.predictors.count
                 )
             }
-            if self.problem.inputs.predictors is not None:
+            if self.problem.data.predictors is not None:
                 changes["predictors"] = replace_forcing(
-                    trained.predictors, self.problem.inputs.predictors
+                    trained.predictors, self.problem.data.predictors
                 )
             return trained.variant(physics=physics, estimate=settings.estimate, **changes)
         predictors, network = self._predictors(), settings.network
@@ -107,7 +107,7 @@ class Member:
         return Scaling(scales.mean, reach * scales.spread, output)
 
     def _predictors(self) -> Predictors:
-        series = self.problem.inputs.predictors
+        series = self.problem.data.predictors
         if series is None:
             return Predictors(self.settings.season)
         table = forcing_table(series)
@@ -161,7 +161,7 @@ class Member:
         std, correlation = default, None
         if isinstance(settings.background_std, float):
             std = np.full(problem.physics.size, settings.background_std)
-        for name in {"background_std", "background_cov"} & set(problem.inputs.arrays):
+        for name in {"background_std", "background_cov"} & set(problem.data.arrays):
             std, correlation = problem.errors_from_file(name, problem.site_labels, "the state")
         if correlation is not None and settings.correlation_length:
             raise InputError("Give a covariance matrix or --correlation-length, not both.")
@@ -196,7 +196,7 @@ class Member:
     def first_background(self) -> Background:
         """Members that share their observations also start from differently perturbed states."""
         state = self.guess.first_background()
-        if self.index and self.problem.inputs.observations.values.shape[0] == 1:
+        if self.index and self.problem.data.observations.values.shape[0] == 1:
             noise = np.random.default_rng(self.seed).normal(size=state.size)
             state = state + BACKGROUND_SHARE * self.guess.error * noise
         return self.prior.first_background(state, self.model.weight_vector())

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tfhybrid.errors import InputError
+from tfhybrid.problem.data import Data, read_files
 from tfhybrid.problem.defaults import choose_method, resolve
-from tfhybrid.problem.inputs import Inputs, read_inputs
 from tfhybrid.problem.models import is_hybrid, is_saved
 from tfhybrid.problem.problem import Problem
 from tfhybrid.progress import Progress
@@ -42,17 +42,17 @@ def prepare(command: str, settings: Settings, progress: Progress) -> Problem:
     settings = choose_method(command, settings)
     if settings.model is None:
         raise InputError("Say which model to use with --model, for example --model lorenz96.")
-    problem = Problem(settings, read_inputs(settings, progress.say))
+    problem = Problem(settings, read_files(settings, progress.say))
     problem.settings = resolve(command, problem)
     return problem
 
 
-def reopen(folder: RunFolder, changes: dict[str, Any], inputs: Inputs | None = None) -> Problem:
+def reopen(folder: RunFolder, changes: dict[str, Any], data: Data | None = None) -> Problem:
     """The problem of a run folder. Its observations are read from there, a stretch at a time."""
-    settings, inputs = gather_settings(folder.run_file, **changes), inputs or Inputs.restore(folder)
-    if "operator" in inputs.arrays:
-        settings = settings.but(operator=inputs.arrays["operator"])
-    return Problem(settings, inputs)
+    settings, data = gather_settings(folder.run_file, **changes), data or Data.restore(folder)
+    if "operator" in data.arrays:
+        settings = settings.but(operator=data.arrays["operator"])
+    return Problem(settings, data)
 
 
 def code_objects(settings: Settings) -> dict[str, Any]:

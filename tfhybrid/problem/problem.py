@@ -20,7 +20,7 @@ from tfhybrid.assimilation.operators import (
 from tfhybrid.assimilation.timetable import check_span, plan_windows, snap_times, typical_interval
 from tfhybrid.backend import tf
 from tfhybrid.errors import InputError
-from tfhybrid.problem.inputs import Inputs
+from tfhybrid.problem.data import Data
 from tfhybrid.problem.layout import Match, as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import open_model
 from tfhybrid.series import Series
@@ -54,14 +54,14 @@ class Problem:
         times: The observation times, snapped to the model's step.
     """
 
-    def __init__(self, settings: Settings, inputs: Inputs) -> None:
-        self.settings, self.inputs = settings, inputs
-        data, matrix = inputs.observations, inputs.arrays.get("operator")
+    def __init__(self, settings: Settings, files: Data) -> None:
+        self.settings, self.data = settings, files
+        data, matrix = files.observations, files.arrays.get("operator")
         matrix = None if matrix is None else _with_a_row_per_value(matrix, data)
         size = None if matrix is None else matrix.shape[1]
         sized_by = (
-            inputs.background
-            if inputs.background is not None and settings.operator is not None
+            files.background
+            if files.background is not None and settings.operator is not None
             else data
         )
         self.model = open_model(settings, None if data.positions else sized_by, size)
@@ -99,11 +99,11 @@ class Problem:
     @property
     def space(self) -> dict[str, np.ndarray]:
         """The dimensions of a state, with their labels."""
-        return state_coordinates(self.physics, self.inputs.observations, self.match)
+        return state_coordinates(self.physics, self.data.observations, self.match)
 
     def observations(self, member: int) -> Observations:
         """One member's observations."""
-        data = self.inputs.observations
+        data = self.data.observations
         std = self.obs_std if data.std is None else MemberRows(data.std, member, self.columns)
         values = MemberRows(data.values, member, self.columns)
         return Observations(self.times, values, std, self.obs_correlation)
@@ -147,7 +147,7 @@ class Problem:
 
     def _label_order(self, name: str, wanted: Any) -> Any:
         """Where the sites `wanted` are in an array from a file: by label if it has them all."""
-        labels = [label.casefold() for label in self.inputs.arrays.get(f"{name}_labels", ())]
+        labels = [label.casefold() for label in self.data.arrays.get(f"{name}_labels", ())]
         keys = [str(label).casefold() for label in wanted]
         return (
             [labels.index(key) for key in keys] if sorted(labels) == sorted(keys) else slice(None)
@@ -157,7 +157,7 @@ class Problem:
         self, name: str, labels: Any, what: str
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """The deviations and the correlation, if any, that a file gives for some sites."""
-        values = self.inputs.arrays[name]
+        values = self.data.arrays[name]
         if values.size > 1 and len(values) != len(labels):
             raise InputError(
                 f"{flag(name)} is for {len(values)} sites, but {what} has {len(labels)}. Give one "
@@ -173,7 +173,7 @@ class Problem:
         return std, correlation if np.count_nonzero(correlation) > len(std) else None
 
     def _observation_errors(self, data: Series) -> tuple[np.ndarray, np.ndarray | None]:
-        if "obs_std" not in self.inputs.arrays:
+        if "obs_std" not in self.data.arrays:
             # Snapshots are taken as exact.
             stated = self.settings.obs_std if isinstance(self.settings.obs_std, float) else 0.0
             return np.full(len(self.columns), stated), None
@@ -186,14 +186,14 @@ class Problem:
     @functools.cached_property
     def given_background(self) -> np.ndarray | None:
         """The user's first background: the row at the first time, or else the only row."""
-        series = self.inputs.background
+        series = self.data.background
         if series is None:
             return None
         if series.shape == (1,) and len(series.times) == self.physics.size:  # Written as a column.
             return series.values[0, :, 0]
         at_start = np.flatnonzero(
             np.isclose(
-                series.times, self.inputs.observations.times[0], rtol=0, atol=self.interval / 10
+                series.times, self.data.observations.times[0], rtol=0, atol=self.interval / 10
             )
         )
         if len(series.times) > 1 and not len(at_start):
@@ -207,7 +207,7 @@ class Problem:
     @functools.cached_property
     def truth(self) -> Truth | None:
         """The true states, for scores."""
-        return None if self.inputs.truth is None else Truth(self.inputs.truth, self)
+        return None if self.data.truth is None else Truth(self.data.truth, self)
 
 
 def _with_a_row_per_value(matrix: np.ndarray, data: Series) -> np.ndarray:
@@ -229,7 +229,7 @@ class Truth:
         self._values, self._size = series.values, problem.physics.size
         self._match = match_sites(series, problem.physics)
         self._tolerance = 1e-6 * problem.physics.step_size
-        joined = np.r_[problem.inputs.observations.times[0], series.times]
+        joined = np.r_[problem.data.observations.times[0], series.times]
         self.times = snap_times(joined, problem.physics.step_size, distinct=False)[1:]
         if 1 < series.values.shape[0] < problem.members:
             raise InputError(f"--truth {series.source} has too few members. Give one, or one each.")

@@ -12,7 +12,7 @@ from typing import Any
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.parallel.cluster import connect
 from tfhybrid.parallel.tasks import run_tasks
-from tfhybrid.problem.inputs import Inputs
+from tfhybrid.problem.data import Data
 from tfhybrid.problem.preparation import code_objects, gather_settings, own_physics, reopen
 from tfhybrid.problem.problem import Problem
 from tfhybrid.progress import Progress
@@ -39,13 +39,13 @@ def complete(
         notes: The warnings so far.
         began: When the command started, by `time.perf_counter`.
     """
-    settings, inputs = gather_settings(folder.run_file, **changes), Inputs.restore(folder)
-    times = len(inputs.observations.times)
+    settings, data = gather_settings(folder.run_file, **changes), Data.restore(folder)
+    times = len(data.observations.times)
     entries = [finished_member(folder, index, times) for index in range(settings.members or 1)]
     if all(entries) and _is_written_up(folder):
         progress.say("The run has already finished.")
     else:
-        problem = reopen(folder, changes, inputs)
+        problem = reopen(folder, changes, data)
         if (start := next(load_checkpoints(folder.start), None)) is not None:
             warn_if_edited(problem, start.arrays)
         about = _about(folder, problem)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import tf
-from tfhybrid.problem.inputs import SERIES, Inputs
+from tfhybrid.problem.data import SERIES, Data
 from tfhybrid.problem.preparation import gather_settings
 from tfhybrid.problem.problem import Problem
 from tfhybrid.scoring.scoring import Scorer
@@ -35,7 +35,7 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     Data count by their values and code by what it computes, so a moved file changes nothing and
     an edited one does.
     """
-    problem, model, inputs = scorer.problem, scorer.member.model, scorer.problem.inputs
+    problem, model, data = scorer.problem, scorer.member.model, scorer.problem.data
     values = {name: getattr(problem.settings, name) for name in OPTIONS if name not in _NO_EFFECT}
     plain = {
         name: value
@@ -45,8 +45,8 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     digest = hashlib.sha256(
         json.dumps([plain, shift, model.period, score], sort_keys=True).encode()
     )
-    arrays = [pattern, problem.columns, *inputs.arrays.values()]
-    for series in (getattr(inputs, name) for name in SERIES):
+    arrays = [pattern, problem.columns, *data.arrays.values()]
+    for series in (getattr(data, name) for name in SERIES):
         arrays += [] if series is None else [series.times, series.values, series.std]
 
     generator, guess = np.random.default_rng(0), scorer.member.guess
@@ -65,7 +65,7 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
 
 def share(folder: RunFolder, problem: Problem) -> None:
     """Leave the data and the settings where other processes can read them."""
-    problem.inputs.store(folder)
+    problem.data.store(folder)
     write_run_file(folder.checkpoints / "settings.toml", "assimilate", problem.settings, {})
 
 
@@ -87,7 +87,7 @@ def score_point(
         folder = RunFolder(Path(path))
         settings = gather_settings(folder.checkpoints / "settings.toml")
         _open.clear()
-        _open[ticket] = Scorer(Problem(settings, Inputs.restore(folder, lazy=False)))
+        _open[ticket] = Scorer(Problem(settings, Data.restore(folder, lazy=False)))
     scorer = _open[ticket]
     pattern = scorer.error_pattern()[1]
     std = b * (pattern if relative else np.ones_like(pattern))

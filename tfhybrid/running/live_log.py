@@ -44,8 +44,7 @@ def log_windows(board: Board, member: Member, records: Record, first: int, first
         truth = problem.truth.at(member.index, problem.times[problem.table.first[numbers]])
         scalars["scores/analysis_rmse"] = rmse(records["analysis"], truth)
     if "weights" in records:
-        origin, unit = model.parameter_frame()
-        values = origin + unit * records["weights"][:, model.network_size :]
+        values = model.parameter_map.values(records["weights"][:, model.network_size :])
         scalars |= {
             f"parameters/{name}": row for name, row in zip(model.estimate, values.T, strict=True)
         }

@@ -122,7 +122,7 @@ def write_results(
     folder: RunFolder, problem: Problem, command: str, entries: list[Entry]
 ) -> dict[str, Any]:
     """Write analysis.nc and diagnostics.nc, and return what the summary says of the members."""
-    data, settings = problem.inputs.observations, problem.settings
+    data, settings = problem.data.observations, problem.settings
     about = provenance("Analyses of a tfhybrid run") | {
         "history": f"tfhybrid {command} --config run.toml",
         "observations": data.source,

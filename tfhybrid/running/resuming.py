@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.errors import InputError
-from tfhybrid.problem.inputs import STATES_FIRST, Inputs, read_companion, read_data
+from tfhybrid.problem.data import STATES_FIRST, Data, read_companion, read_data
 from tfhybrid.problem.preparation import CODE, gather_settings, reopen
 from tfhybrid.progress import Progress
 from tfhybrid.running.completion import complete, noted_warnings
@@ -34,25 +34,25 @@ def go_on(folder: RunFolder, observations: Any, given: dict[str, Any], progress:
     folder.require_run(or_set_up=True)
     with noted_warnings() as notes, folder.locked():
         folder.require_known_formats()
-        stored, inputs = gather_settings(folder.run_file), Inputs.restore(folder)
+        stored, data = gather_settings(folder.run_file), Data.restore(folder)
         for start in load_checkpoints(folder.start):
             _require_unedited(folder, start.facts["settings"])
             notes += start.facts["warnings"]
             break
-        changes = _changes(stored, given, "operator" in inputs.arrays)
+        changes = _changes(stored, given, "operator" in data.arrays)
         settings = gather_settings(folder.run_file, **given)
         sources = {"observations": observations} | {name: given.get(name) for name in _COMPANIONS}
-        longer = _longer_series(inputs, settings, sources, progress)
+        longer = _longer_series(data, settings, sources, progress)
         moved = {k: v for k, v in changes.items() if k in CODE and isinstance(v, str)}
         if longer or moved:
             from tfhybrid.problem.trial import try_out
 
-            try_out(reopen(folder, changes, dataclasses.replace(inputs, **longer)))  # type: ignore[arg-type]
+            try_out(reopen(folder, changes, dataclasses.replace(data, **longer)))  # type: ignore[arg-type]
         if moved:
             update_run_file(folder.run_file, moved)
         if longer:
-            _store(folder, inputs, longer)
-        del inputs, longer
+            _store(folder, data, longer)
+        del data, longer
         return complete(folder, changes, progress, notes, began)
 
 
@@ -91,17 +91,17 @@ def _stands_in(name: str, old: Any, new: Any, has_matrix: bool) -> bool:
 
 
 def _longer_series(
-    inputs: Inputs, settings: Settings, sources: dict[str, Any], progress: Progress
+    data: Data, settings: Settings, sources: dict[str, Any], progress: Progress
 ) -> dict[str, Series]:
     """Each series that the sources add something to."""
-    if sources["predictors"] is not None and inputs.predictors is None:
+    if sources["predictors"] is not None and data.predictors is None:
         raise InputError("This run's network reads no predictors. Drop --predictors.")
     longer = {}
     for name, source in sources.items():
         if source is None:
             continue
         read = functools.partial(_read, name, source)
-        if (old := getattr(inputs, name)) is None:
+        if (old := getattr(data, name)) is None:
             longer[name] = read(settings)
             continue
         newer, interval = read_newer(read, settings)
@@ -120,7 +120,7 @@ def _read(name: str, source: Any, settings: Settings) -> Any:
     return read_data(settings, source, STATES_FIRST if settings.snapshots else ("observations",))
 
 
-def _store(folder: RunFolder, old: Inputs, longer: dict[str, Any]) -> None:
+def _store(folder: RunFolder, old: Data, longer: dict[str, Any]) -> None:
     """The order matters: stopped anywhere, the folder holds a run that `resume` can finish."""
     folder.mark_running()
     for result in folder.checkpoints.glob("member-*/result*.npz"):
@@ -135,9 +135,9 @@ def _store(folder: RunFolder, old: Inputs, longer: dict[str, Any]) -> None:
     update_run_file(folder.run_file, copies)
 
 
-def _was_extrapolated(inputs: Inputs) -> bool:
+def _was_extrapolated(data: Data) -> bool:
     """Whether any window ran past a predictor's last value, so that later ones change its past."""
-    series = inputs.predictors
+    series = data.predictors
     assert series is not None
-    later = series.values[0, series.times >= inputs.observations.times[-1] - 1e-9]
+    later = series.values[0, series.times >= data.observations.times[-1] - 1e-9]
     return bool(np.isnan(later).all(0).any())

@@ -40,7 +40,7 @@ _USUAL_REMEDY = (
 
 def diverged(problem: Problem, records: RecordFile, window: int, how: str = "") -> Outcome:
     """The outcome of a cycle that failed. Windows count from 0, as analysis.nc's index does."""
-    label = problem.inputs.observations.labels[problem.table.first[window]]
+    label = problem.data.observations.labels[problem.table.first[window]]
     remedy = how or _REMEDY.get(str(problem.settings.method), _USUAL_REMEDY)
     message = f"Diverged in window {window} (time {label}). {remedy}"
     return Outcome(records, "diverged", message, diverged_in=window)

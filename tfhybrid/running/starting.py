@@ -7,7 +7,7 @@ import time
 
 from tfhybrid.errors import InputError
 from tfhybrid.parallel.local_workers import started_early
-from tfhybrid.problem.inputs import SERIES
+from tfhybrid.problem.data import SERIES
 from tfhybrid.problem.models import is_hybrid
 from tfhybrid.problem.preparation import code_objects, prepare
 from tfhybrid.problem.problem import Problem
@@ -54,8 +54,8 @@ def _set_up(
 ) -> Settings:
     """Write into `draft` all that `resume` needs. Paths are those that it will have in `folder`."""
     settings, trained = problem.settings, problem.model.trained
-    problem.inputs.store(draft)
-    problem.inputs.store(draft, only=())  # A spare, since nothing can compute the arrays again.
+    problem.data.store(draft)
+    problem.data.store(draft, only=())  # A spare, since nothing can compute the arrays again.
     if trained is not None:  # A copy, since the original may be trained further or replaced.
         save_model(trained, draft.checkpoints / "start.keras")
         if is_hybrid(settings.model) and trained.physics.options is None:

@@ -30,18 +30,14 @@ def learned_variables(member: Member, outcome: Outcome) -> dict[str, Any]:
         }
         variables |= {name: ("epoch", loss) for name, loss in losses.items() if len(loss)}
     if model.estimate and "weights" in records.shapes:
-        shown, (origin, unit) = history_sample(records.rows), model.parameter_frame()
+        shown, mapping = history_sample(records.rows), model.parameter_map
         axes, own = ("parameter", "window"), slice(model.network_size, None)
         variables |= {"window": ("window", shown), "parameter": ("parameter", list(model.estimate))}
-        variables["parameter_value"] = (
-            axes,
-            (origin + unit * records.read("weights", shown)[:, own]).T,
-        )
+        changes = records.read("weights", shown)[:, own]
+        variables["parameter_value"] = axes, mapping.values(changes).T
         if "weight_std" in records.shapes:
-            variables["parameter_std"] = (
-                axes,
-                (unit * records.read("weight_std", shown)[:, own]).T,
-            )
+            std = mapping.slopes(changes) * records.read("weight_std", shown)[:, own]
+            variables["parameter_std"] = axes, std.T
     return variables | ({} if model.network is None else _correction(member, outcome))
 
 
@@ -115,11 +111,11 @@ def _correction(member: Member, outcome: Outcome) -> dict[str, Any]:
 
 def estimated_parameters(member: Member, outcome: Outcome) -> dict[str, dict[str, float]]:
     """Each estimated parameter's first and last value and, from the adaptive method, its error."""
-    model = member.model
-    origin, unit = model.parameter_frame()
+    model, mapping = member.model, member.model.parameter_map
+    unit = mapping.slopes(model.weight_vector()[model.network_size :])
     found = {
         name: {"value": model.parameters[name], "initial": first}
-        for name, first in zip(model.estimate, origin, strict=True)
+        for name, first in zip(model.estimate, mapping.origin, strict=True)
     }
     if outcome.posterior is not None:
         for entry, std in zip(

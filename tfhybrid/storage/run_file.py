@@ -17,7 +17,7 @@ import numpy as np
 import tomli_w
 
 from tfhybrid.errors import InputError
-from tfhybrid.settings import OPTIONS, Settings
+from tfhybrid.settings import OPTIONS, Settings, Time
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
@@ -84,8 +84,8 @@ def _fault(name: str, value: Any) -> str | None:
     kind = _kind(name)
     if isinstance(value, dict) and kind is not dict:
         return "is a table, which it cannot be. Put plain settings above any [heading]."
-    if isinstance(value, datetime.date | datetime.time):
-        return "is a date or a time, which no setting takes. Put it in quotes if it is a name."
+    if isinstance(value, datetime.date | datetime.time) and kind is not Time:
+        return "is a date or a time, which that setting does not take. Put it in quotes if it is a name."
     if not isinstance(kind, str) or (kind == "amount" and type(value) in (int, float, list)):
         return None
     if not isinstance(value, str) or not value.strip():

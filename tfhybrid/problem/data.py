@@ -30,7 +30,7 @@ STATES_FIRST = ("truth", "analysis", "observations")
 
 
 @dataclass(frozen=True)
-class Inputs:
+class Data:
     """`arrays` holds the error statistics and the observation matrix that came as files.
 
     Beside an array `name` there may be `name_labels`, the sites that the file named.
@@ -53,7 +53,7 @@ class Inputs:
         )
 
     @classmethod
-    def restore(cls, folder: RunFolder, lazy: bool = True) -> Inputs:
+    def restore(cls, folder: RunFolder, lazy: bool = True) -> Data:
         """Undo `store`. Lazy observations and truths stay on disk."""
         stored = next(load_checkpoints(folder.checkpoints / "inputs.npz"), None)
         if stored is None:
@@ -130,7 +130,7 @@ def _own_variables(settings: Settings) -> tuple[str, ...]:
     return load_physics(spec).variables if is_code else ()
 
 
-def read_inputs(settings: Settings, say: Callable[[str], None]) -> Inputs:
+def read_files(settings: Settings, say: Callable[[str], None]) -> Data:
     """Read and check every file that the settings name."""
     prefer = STATES_FIRST if settings.snapshots else ("observations",)
     observations = read_data(settings, settings.observations, prefer)
@@ -155,7 +155,7 @@ def read_inputs(settings: Settings, say: Callable[[str], None]) -> Inputs:
         arrays |= {} if labels is None else {f"{name}_labels": np.array(labels, str)}
     others = {name: read_companion(settings, name, getattr(settings, name)) for name in SERIES[1:]}
     say(f"Read {observations.describe()}")
-    return Inputs(observations, arrays, **others)
+    return Data(observations, arrays, **others)
 
 
 def _checked_errors(values: np.ndarray, name: str, source: Any) -> np.ndarray:
