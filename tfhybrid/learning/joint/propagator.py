@@ -67,9 +67,10 @@ class Propagator:
         self.placing = np.eye(len(model.estimate))[[model.estimate.index(name) for name in vary]]
         per_row = (self.m + self.outputs) * (2 * self.m + self.size)
         self._rows = int(np.clip(NUMBERS_PER_CALL // per_row, 8, MOST_ROWS))
-        *scales, _, series_scales = model.constants()
+        self.scaling = model.scaling
         # The record has the inputs, and the model's own table would only change a shape.
-        self._constants = (*scales, tf.zeros([2, 1], tf.float64), series_scales)
+        *_, frozen, _, series_scales = model.constants()
+        self._constants = frozen, tf.zeros([2, 1], tf.float64), series_scales
         key = (tuple(sites), self.vary)
         self._advance = shared_program(model, ("joint", *key), self._advance_rows)
         self._linearise = shared_program(model, ("joint slopes", *key), self._linearise_rows)
@@ -134,13 +135,14 @@ class Propagator:
         *more: Any,
         kept: slice = slice(None),
     ) -> list[np.ndarray]:
-        parts = []
+        scales = (np.full(self.physics.channels, part, float) for part in self.scaling)
+        constants, parts = (*map(tf.constant, scales), *self._constants), []
         for first in range(0, len(table), self._rows):
             rows = table[first : first + self._rows]
             padded = np.zeros((self._rows, table.shape[1]))
             padded[: len(rows)] = rows
             count = np.int32(len(rows))
-            carry, results = program(self._constants, weights, padded, count, carry, *more)
+            carry, results = program(constants, weights, padded, count, carry, *more)
             parts.append([result[: len(rows)] for result in results[kept]])
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
