@@ -16,7 +16,7 @@ from tfhybrid.dynamics.trajectory import (
     repeat,
     step_time,
 )
-from tfhybrid.dynamics.vectorising import for_each
+from tfhybrid.dynamics.vectorising import SMALL_STATE, for_each, small_product
 
 # (field, state [n], time, directions [k, n]) -> the field's derivative in each direction [k, n]
 Derivative = Callable[[Field, Tensor, Tensor, Tensor], Tensor]
@@ -93,7 +93,8 @@ def sensitivities(flow: Flow, state: Tensor, coefficients: Tensor, segments: Seg
         else:
             in_state, in_coefficients = jacobians(lambda x, c: field(x, c, time), (x, coefficients))
         direct = tf.pad(tf.transpose(in_coefficients), [[size, 0], [0, 0]])
-        return directions @ tf.transpose(in_state) + direct
+        product = small_product if size <= SMALL_STATE else tf.matmul
+        return product(directions, tf.transpose(in_state)) + direct
 
     basis = tf.eye(size + extra, size, dtype=state.dtype)
     return _run(flow, state, coefficients, segments, basis, derivative)

@@ -1,4 +1,4 @@
-"""`tf.vectorized_map`, with its rule for `tf.roll` put right.
+"""`tf.vectorized_map`, with its rule for `tf.roll` put right, and products for tiny matrices.
 
 TensorFlow moves a rolled axis along by one even if it is negative. So `tf.roll(x, 1, -1)`, the
 usual way to write a ring, would roll the batch and silently give a wrong Jacobian.
@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from tfhybrid.backend import Tensor, load, tf
+
+SMALL_STATE, SMALL_KERNEL = 8, 256  # The sizes up to which `small_product` pays.
 
 
 def for_each(function: Callable[[Tensor], Any], rows: Tensor) -> Any:
@@ -31,3 +33,12 @@ def for_each(function: Callable[[Tensor], Any], rows: Tensor) -> Any:
         return tf.vectorized_map(function, rows, warn=False)
     finally:
         rules["Roll"] = general
+
+
+def small_product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, written out as sums.
+
+    XLA hands a product of matrices to a library, and a loop that calls one is not compiled into a
+    single function. For an ODE's tiny matrices that makes the loop ten times slower.
+    """
+    return tf.reduce_sum(a[..., None] * b, -2)

@@ -15,6 +15,7 @@ from typing import Any
 import keras
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.vectorising import SMALL_KERNEL, small_product
 
 
 def flatten(variables: Sequence[Any]) -> Tensor:
@@ -42,11 +43,25 @@ def apply_network(network: keras.Model, trainable: Tensor, fixed: Tensor, inputs
     for layer in network.layers if type(network) is keras.Sequential else [network]:
         if is_plain_convolution(layer):
             inputs = _convolve(layer, inputs, *(values[id(v)] for v in layer.weights))
+        elif _is_small_dense(layer, inputs):
+            kernel, *bias = (values[id(v)] for v in layer.weights)
+            inputs = layer.activation(sum(bias, small_product(inputs, kernel)))
         else:
             own = [values.get(id(v), v.value) for v in layer.trainable_variables]
             frozen = [values.get(id(v), v.value) for v in layer.non_trainable_variables]
             inputs = layer.stateless_call(own, frozen, tf.cast(inputs, _input_dtype(layer)))[0]
     return tf.cast(inputs, tf.float64)
+
+
+def _is_small_dense(layer: keras.Layer, inputs: Tensor) -> bool:
+    """Whether `layer` is a plain dense one with few weights, applied to a single state."""
+    return (
+        type(layer) is keras.layers.Dense
+        and len(layer.weights) == 1 + layer.use_bias
+        and layer.compute_dtype == inputs.dtype.name == layer.variable_dtype
+        and inputs.shape[:-1].num_elements() == 1
+        and math.prod(layer.kernel.shape) <= SMALL_KERNEL
+    )
 
 
 def _input_dtype(layer: keras.Layer) -> str:

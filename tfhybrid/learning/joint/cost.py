@@ -22,7 +22,7 @@ from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
 
 # An experiment's own parameters may drift this much between nodes, which is as good as not at all.
-CONSTANT_STD = 1e-5
+CONSTANT_STD, PINNED_STD = 1e-5, 1e-3
 FIRST_DAMPING, DAMPING_RANGE, TRIALS = 1e-3, (1e-9, 1e12), 14
 ROUND_OFF = 1e-14
 
@@ -42,7 +42,7 @@ class Residuals(NamedTuple):
 
     observations: np.ndarray  # [N, q]
     states: np.ndarray  # [N, m]: against the forecast from the node before, or the start's prior
-    weights: np.ndarray  # [free]
+    weights: np.ndarray  # [free + h]
 
     @property
     def total(self) -> float:
@@ -60,6 +60,7 @@ class JointCost:
         obs_std: [q], the usual deviation of each quantity's misfit.
         model_std: [n], the deviation of the model's error over a usual interval.
         weight_mean, weight_std: [P], the weights' prior. A deviation of 0 holds a weight.
+        pinned: [h, P], directions in which the weights stay at their mean.
         spread: [n], the size of each variable's swings, in which the damping is measured.
     """
 
@@ -70,12 +71,18 @@ class JointCost:
     model_std: np.ndarray
     weight_mean: np.ndarray
     weight_std: np.ndarray
+    pinned: np.ndarray
     spread: np.ndarray
 
     @functools.cached_property
     def free(self) -> np.ndarray:
         """The indices of the weights that are fitted."""
         return np.flatnonzero(self.weight_std > 0)
+
+    @functools.cached_property
+    def prior_root(self) -> np.ndarray:
+        """[free + h, free], P^-½."""
+        return np.r_[np.diag(1 / self.weight_std[self.free]), self.pinned[:, self.free] / PINNED_STD]
 
     @functools.cached_property
     def obs_weight(self) -> np.ndarray:
@@ -106,7 +113,7 @@ class JointCost:
             return Residuals(
                 misfits * self.obs_weight,
                 (states - expected) * self.state_weight,
-                (weights - self.weight_mean)[self.free] / self.weight_std[self.free],
+                self.prior_root @ (weights - self.weight_mean)[self.free],
             )
 
     def minimise(self, fit: Fit, iterations: int = 15, tolerance: float = 1e-4) -> Fit:
@@ -173,8 +180,7 @@ class NormalEquations:
         blocks, index = np.concatenate([diagonal, below, np.zeros_like(below)], 1), np.arange(m)
         self.band = np.stack([blocks[:, index + d, index].ravel() for d in range(2 * m)])
         self.border = self._to_states(self.seen_w, self.own_w).reshape(count * m, len(free))
-        self.prior_weight = 1 / cost.weight_std[free]
-        self.corner = np.diag(self.prior_weight**2)
+        self.corner = cost.prior_root.T @ cost.prior_root
         for part in (self.own_w, self.seen_w) if propagator.physics.observe else (self.own_w,):
             flat = part.reshape(count * part.shape[1], len(free))
             self.corner += flat.T @ flat
@@ -192,14 +198,14 @@ class NormalEquations:
         band[0] += damping * np.tile(sizes**-2.0, len(cost.record)) + ROUND_OFF * band[0]
         root = scipy.linalg.cholesky_banded(band, lower=True, check_finite=False)
         reduced = _solve_lower(root, self.border)
-        extra = damping * self.prior_weight.clip(1, 1e3) ** 2 + ROUND_OFF * np.diag(self.corner)
+        extra = damping * cost.weight_std[cost.free].clip(1e-3, 1) ** -2 + ROUND_OFF * np.diag(self.corner)
         return root, reduced, self.corner - reduced.T @ reduced + np.diag(extra)
 
     def step(self, residuals: Residuals, damping: float) -> tuple[np.ndarray, np.ndarray] | None:
         """What to subtract from the states and the weights. None if there is no such step."""
         misfits, defects = residuals.observations, residuals.states
         in_states = self._to_states(misfits[..., None], defects[..., None]).reshape(-1, 1)
-        in_weights = self.prior_weight * residuals.weights
+        in_weights = residuals.weights @ self.cost.prior_root
         in_weights += np.einsum("kip,ki->p", self.seen_w, misfits)
         in_weights += np.einsum("kip,ki->p", self.own_w, defects)
         try:

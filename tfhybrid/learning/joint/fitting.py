@@ -16,7 +16,7 @@ import numpy as np
 
 from tfhybrid.errors import ComputationError
 from tfhybrid.hybrid.models import Hybrid, Scaling
-from tfhybrid.learning.joint.cost import Fit, JointCost
+from tfhybrid.learning.joint.cost import Fit, JointCost, NormalEquations
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
@@ -28,6 +28,8 @@ STIFFNESSES = (2.0, 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007, 0.003)
 LOOSE_STD, HELD_STD, HIDDEN_LAYER_STD, LAST_LAYER_STD = 0.5, 0.1, 1.0, 0.3
 # A misfit counts as at most this share of its quantity's spread in calibration.
 PILOT_MISFIT = 0.3
+# The nodes in a piece of trajectory, and the share of the prior's precision that counts as none.
+PIECE, NO_INFORMATION = 64, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Fitter:
         obs_spread: [q], that of each observed quantity.
         noise: [q], the observations' error.
         misfit: [q], the error of an observation and the physics together, used in calibration.
+        pinned: [h, P], combinations of parameters that no record like this one could determine.
     """
 
     propagator: Propagator
@@ -47,6 +50,7 @@ class Fitter:
     obs_spread: np.ndarray
     noise: np.ndarray
     misfit: np.ndarray
+    pinned: np.ndarray
 
     def cost(
         self, record: Record, memory: float, obs_std: np.ndarray, mean: np.ndarray, std: np.ndarray
@@ -56,10 +60,8 @@ class Fitter:
         state_std = self.spread * np.exp(np.log(obs_std / self.obs_spread).mean())
         for site, own in zip(record.sites, obs_std, strict=True):
             state_std[site : site + 1] = own
-        model_std = state_std / memory
-        return JointCost(
-            self.propagator, record, self.starts, obs_std, model_std, mean, std, self.spread
-        )
+        errors, prior = (obs_std, state_std / memory), (mean, std, self.pinned)
+        return JointCost(self.propagator, record, self.starts, *errors, *prior, self.spread)
 
     def calibration(self, record: Record, memory: float) -> JointCost:
         """The cost of the physics alone. The network must be off."""
@@ -120,7 +122,8 @@ def first_fit(
     opening = np.r_[start, np.zeros(m - n)]
     starts = Starts(opening, opening, np.full(m, LOOSE_STD), known)
     weights, ones = np.zeros(propagator.size), np.ones(len(noise))
-    fitter = Fitter(propagator, starts, np.ones(n), ones, noise, ones).with_scaling(Scaling(output=0))
+    fitter = Fitter(propagator, starts, np.ones(n), ones, noise, ones, np.zeros((0, len(weights))))
+    fitter = fitter.with_scaling(Scaling(output=0))
     propagator, opens = fitter.propagator, record.begins
     means = starts.means(propagator, record, weights, np.zeros((opens.sum(), m - n)))
     given[opens] = np.where(np.isnan(given[opens]), means, given[opens])
@@ -159,6 +162,33 @@ def _spread(values: np.ndarray) -> np.ndarray:
     """The deviation of each column. For one that hardly moves, a share of its size, or else 1."""
     std, size = np.nanstd(values, 0), np.abs(np.nanmean(values, 0))
     return np.where(std > 1e-6 * size, std, np.where(size > 0, 0.1 * size, 1.0))
+
+
+def with_symmetries_pinned(fitter: Fitter, record: Record, fit: Fit) -> Fitter:
+    """The fitter, holding each combination of parameters that changes no observation.
+
+    The unit of a hidden variable is the usual one. Left free, a fit would shrink that variable,
+    since its errors shrink with it. The test is the information that exact pieces of trajectory
+    from the states of `fit` hold, when their starts are unknown.
+    """
+    propagator, first = fitter.propagator, fitter.propagator.network_size
+    pieces = replace(record, begins=record.begins | (np.arange(len(record)) % PIECE == 0))
+    given = np.where(pieces.begins[:, None], fit.states, np.nan)
+    ahead, _ = propagator.advance(pieces, fit.weights, given)
+    states = np.where(pieces.begins[:, None], given, np.roll(ahead, 1, 0))
+    std = np.r_[1e4 * fitter.starts.std[: propagator.n], fitter.starts.std[propagator.n :]]
+    cost = replace(fitter, starts=replace(fitter.starts, std=std)).calibration(pieces, 64.0)
+    # Short pieces see little if observations are few, so every node counts as observed.
+    cost = replace(cost, record=replace(pieces, values=np.zeros_like(record.values)))
+    if not (len(cost.free) and (np.abs(states[:, : propagator.n]) < std[: propagator.n] + np.abs(fit.states).max()).all()):
+        return fitter
+    try:
+        precision = NormalEquations(cost, states, fit.weights).factor()[2]
+    except np.linalg.LinAlgError:
+        return fitter
+    information, directions = np.linalg.eigh(precision * LOOSE_STD**2 - np.eye(len(precision)))
+    blind = directions.T[information < NO_INFORMATION]
+    return replace(fitter, pinned=np.pad(blind, [(0, 0), (first, 0)]))
 
 
 def network_scaling(fitter: Fitter, record: Record, states: np.ndarray) -> Scaling:

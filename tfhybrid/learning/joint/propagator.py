@@ -18,6 +18,7 @@ import numpy as np
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.tangent import jacobians, sensitivities
 from tfhybrid.dynamics.trajectory import Segments, integrate, pull_back, put, repeat
+from tfhybrid.dynamics.vectorising import SMALL_STATE, small_product
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.hybrid.sharing import shared_program
@@ -163,7 +164,7 @@ class Propagator:
 
     def _changes(self, weights: Tensor, state: Tensor) -> Tensor:
         shared = weights[self.network_size :]
-        return shared + tf.linalg.matvec(self.placing.T, state[self.n :]) if self.vary else shared
+        return shared + small_product(state[self.n :], self.placing) if self.vary else shared
 
     def _coefficients(self, weights: Tensor, state: Tensor) -> Tensor:
         values = self.parameters.values(self._changes(weights, state), tf)
@@ -194,6 +195,7 @@ class Propagator:
         filtering: Tensor,
     ) -> Any:
         n, m, q = self.n, self.m, len(self.sites)
+        product = small_product if n <= SMALL_STATE else tf.matmul
 
         def turn(index: Tensor, carry: Any) -> Any:
             (state, covariance), linear, filtered = carry
@@ -215,7 +217,7 @@ class Propagator:
                 if self.physics.box is not None:
                     after = tf.concat([self.physics.box.clip(after[:n]), after[n:]], 0)
                 outputs, slopes = observe(after)
-                variances = tf.reduce_sum((slopes[:, :m] @ narrower) * slopes[:, :m], 1)
+                variances = tf.reduce_sum(product(slopes[:, :m], narrower) * slopes[:, :m], 1)
                 found = (after, narrower, outputs, variances, *innovations)
                 return after, narrower, _stored(filtered, index, found)
 
@@ -228,7 +230,7 @@ class Propagator:
             ahead_slopes = self._chained(tf.transpose(moves[1]), weights, state)
             ahead_slopes = tf.concat([ahead_slopes, np.eye(m, m + self.size)[n:]], 0)
             step = ahead_slopes[:, :m]
-            covariance = _product(_product(step, covariance), tf.transpose(step))
+            covariance = product(product(step, covariance), tf.transpose(step))
             covariance = (covariance + tf.transpose(covariance)) / 2 + np.eye(m) * model_variance
             linear = _stored(linear, index, (ahead, outputs, ahead_slopes, observed_slopes))
             return (ahead, covariance), linear, filtered
@@ -259,7 +261,8 @@ class Propagator:
         (stretch,) = pull_back(values, (changes,), tf.ones_like(changes))
         in_x, in_network, in_values = tf.split(slopes, [self.n, self.network_size, -1], 1)
         in_changes = in_values * stretch
-        return tf.concat([in_x, in_changes @ self.placing.T, in_network, in_changes], 1)
+        own = tf.gather(in_changes, self.placing.nonzero()[1], axis=1)
+        return tf.concat([in_x, own, in_network, in_changes], 1)
 
     def _blank(self, *shapes: tuple[int, ...]) -> tuple[Tensor, ...]:
         return tuple(tf.zeros([self._rows, *shape], tf.float64) for shape in shapes)
@@ -267,11 +270,6 @@ class Propagator:
 
 def _stored(tables: Sequence[Tensor], index: Tensor, rows: Sequence[Tensor]) -> tuple[Tensor, ...]:
     return tuple(put(table, index, row) for table, row in zip(tables, rows, strict=True))
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b. For tiny matrices a call to the library takes longer than the sums."""
-    return a @ b if a.shape[1] > 8 else tf.reduce_sum(a[:, :, None] * b[None], 1)
 
 
 def _kalman_update(
