@@ -20,10 +20,9 @@ import tfhybrid
 from tfhybrid.assimilation.cycle import Chunk, gather
 from tfhybrid.evaluation.scores import rmse
 from tfhybrid.learning.offline import Training, train
-from tfhybrid.problem.member import Member
-from tfhybrid.problem.preparation import prepare
+from tfhybrid.methods.choice import prepare
+from tfhybrid.problem.member import Member, offline_pairs
 from tfhybrid.progress import Progress
-from tfhybrid.running.stages import offline_pairs
 from tfhybrid.storage.run_file import read_run_file
 
 

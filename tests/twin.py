@@ -9,8 +9,8 @@ import tfhybrid
 from tfhybrid.assimilation.cycle import gather
 from tfhybrid.evaluation.scores import pair_mse, rmse
 from tfhybrid.learning.pairs import make_pairs
+from tfhybrid.methods.choice import prepare
 from tfhybrid.problem.member import Member
-from tfhybrid.problem.preparation import prepare
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 

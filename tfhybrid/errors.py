@@ -5,6 +5,7 @@ import sysconfig
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -12,7 +13,13 @@ class InputError(ValueError):
 
 
 class ComputationError(RuntimeError):
-    """The input was sound but the computation failed. The command line exits with status 1."""
+    """The input was sound but the computation failed. The command line exits with status 1.
+
+    Attributes:
+        run: From `learn`, `assimilate` and `resume`, the `Run` with what was computed.
+    """
+
+    run: Any = None
 
 
 class HybridWarning(UserWarning):

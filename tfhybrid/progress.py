@@ -6,18 +6,23 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import rich.console
 import rich.progress
 
 SECONDS_BETWEEN_LINES = 10.0
+OnWindow = Callable[[dict[str, Any]], object]
 
 
 class Progress:
-    """A bar on a terminal, and a line now and then anywhere else."""
+    """A bar on a terminal, and a line now and then anywhere else.
 
-    def __init__(self, shown: bool = True) -> None:
-        self.shown = shown
+    `on_window` is the user's callback, which a method calls after each window if there is one.
+    """
+
+    def __init__(self, shown: bool = True, on_window: OnWindow | None = None) -> None:
+        self.shown, self.on_window = shown, on_window
 
     def say(self, text: str) -> None:
         """Print one line."""

@@ -6,7 +6,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -247,6 +247,11 @@ class Settings:
     def but(self, **changes: Any) -> Settings:
         """The same settings with some changed."""
         return dataclasses.replace(self, **changes)
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Those of the named settings that are not at their defaults."""
+        pairs = ((name, getattr(self, name), getattr(Settings(), name)) for name in names)
+        return [name for name, now, usual in pairs if type(now) is not type(usual) or now != usual]
 
     def group(self, name: str) -> dict[str, Any]:
         """The settings of one group."""

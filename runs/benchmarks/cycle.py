@@ -15,8 +15,8 @@ from tfhybrid.compiling import compile_cache
 compile_cache.enable()  # As the commands do. It must come before TensorFlow loads.
 
 from tfhybrid.assimilation.cycle import gather  # noqa: E402
+from tfhybrid.methods.choice import prepare  # noqa: E402
 from tfhybrid.problem.member import Member  # noqa: E402
-from tfhybrid.problem.preparation import prepare  # noqa: E402
 from tfhybrid.progress import Progress  # noqa: E402
 from tfhybrid.settings import Settings  # noqa: E402
 

@@ -104,7 +104,7 @@ from tfhybrid import Physics
 from tfhybrid.assimilation.cycle import gather
 from tfhybrid.settings import Settings
 from tfhybrid.problem.member import Member
-from tfhybrid.problem.preparation import prepare
+from tfhybrid.methods.choice import prepare
 from tfhybrid.progress import Progress
 
 rate = float(sys.argv[1])

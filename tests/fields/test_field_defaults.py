@@ -9,7 +9,7 @@ from tfhybrid.hybrid.networks import build_network
 from tfhybrid.learning.scales import MOST_CANCELLATION, USUAL_RESPONSE, Scales, cancellation
 from tfhybrid.learning.schedules import Schedule
 from tfhybrid.learning.smoothness import ERROR_SHARE, error_length, smooth_fill
-from tfhybrid.problem.preparation import prepare
+from tfhybrid.methods.choice import prepare
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 

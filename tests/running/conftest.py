@@ -6,7 +6,8 @@ import pytest
 from running import common
 
 from tfhybrid.compiling import compile_cache
-from tfhybrid.running import completion, stages
+from tfhybrid.methods import stages
+from tfhybrid.running import completion
 
 
 @pytest.fixture(autouse=True)

@@ -38,7 +38,7 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     compile_cache.enable()
     from tfhybrid.learning import offline
-    from tfhybrid.running import stages
+    from tfhybrid.methods import stages
     from tfhybrid.storage import analysis_file, checkpoints
 
     stages.SECONDS_BETWEEN_CHECKPOINTS, offline.REPORT_EPOCHS = -1.0, 1

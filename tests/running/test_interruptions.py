@@ -21,7 +21,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 from tfhybrid import HybridWarning, InputError
 from tfhybrid.learning import offline
-from tfhybrid.running import results, stages
+from tfhybrid.methods import judging, stages
 from tfhybrid.storage.checkpoints import RecordFile
 from tfhybrid.storage.run_folder import RunFolder
 
@@ -39,7 +39,7 @@ def test_a_cycle_goes_on_where_it_stopped(method, unbroken, data_file, tmp_path)
     with interrupted(RecordFile, "append", 3):  # The records are ahead of the checkpoint.
         run(method, data_file, tmp_path)
     assert common.summary(tmp_path)["status"] == "running"
-    with counted_windows() as counts, interrupted(results, "_score", 1):
+    with counted_windows() as counts, interrupted(judging, "judge", 1):
         resume(tmp_path)
     assert 0 < sum(counts) < WINDOWS
     with counted_windows() as counts:
@@ -147,7 +147,7 @@ def flip(path, where):
 )
 def test_damage_falls_back(names, damage, from_the_start, unbroken, data_file, tmp_path):
     expected = unbroken("adaptive")
-    with interrupted(stages, "save_checkpoint", 3):
+    with interrupted(stages.Stages, "save", 3):
         run("adaptive", data_file, tmp_path)
     for name in names:
         damage(tmp_path / "checkpoints" / name)

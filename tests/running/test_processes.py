@@ -12,7 +12,7 @@ import pytest
 from running import common
 from running.common import arguments, assert_same, cli, counted_windows, resume
 
-from tfhybrid.running import stages
+from tfhybrid.methods import stages
 
 resource = pytest.importorskip("resource")
 KILL, TERM, INT = signal.SIGKILL, signal.SIGTERM, signal.SIGINT

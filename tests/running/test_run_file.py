@@ -6,7 +6,7 @@ import pytest
 
 from tfhybrid import InputError
 from tfhybrid.settings import Settings
-from tfhybrid.storage.run_file import read_run_file, write_run_file
+from tfhybrid.storage.run_file import read_run_file, run_document, write_document
 
 TEXT = '# Zoë\'s run\nobservations = "données.csv"\nobs-std = 0.5\nmodel = "mine.py:ring"\n'
 
@@ -29,7 +29,8 @@ def test_the_home_folder(tmp_path):
 
 
 def test_a_list_of_errors_is_written_back(tmp_path):
-    write_run_file(tmp_path / "run.toml", "learn", Settings.of({"obs_std": (1, 0.5)}), {})
+    document = run_document("learn", Settings.of({"obs_std": (1, 0.5)}), tmp_path)
+    write_document(tmp_path / "run.toml", document)
     assert read_run_file(tmp_path / "run.toml")["obs_std"] == [1, 0.5]
 
 

@@ -15,7 +15,7 @@ from tfhybrid.api.outputs import require_room
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.evaluation.scores import Skill, average, rmse, skill_of
 from tfhybrid.evaluation.unseen import mean_of_known
-from tfhybrid.problem.preparation import prepare
+from tfhybrid.methods.choice import prepare
 from tfhybrid.progress import Progress
 from tfhybrid.scoring.compared_models import model_names, own_settings, times_trained_on
 from tfhybrid.scoring.evidence import sample

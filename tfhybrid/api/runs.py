@@ -5,12 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from tfhybrid.errors import InputError
-from tfhybrid.problem.preparation import PathLike, configured_out, gather_settings
-from tfhybrid.progress import Progress
+from tfhybrid.problem.preparation import PathLike, merge_settings
+from tfhybrid.progress import OnWindow, Progress
+from tfhybrid.running.in_memory import run_in_memory
 from tfhybrid.running.resuming import go_on
 from tfhybrid.running.run import Run
 from tfhybrid.running.starting import start
+from tfhybrid.storage.run_file import read_run_file
 from tfhybrid.storage.run_folder import RunFolder
 
 
@@ -21,11 +22,12 @@ def assimilate(
     config: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    on_window: OnWindow | None = None,
     **settings: Any,
 ) -> Run:
     """Estimate the state with cycled 4D-Var. The arguments are those of `learn`."""
-    gathered = gather_settings(config, observations=observations, **settings)
-    return start("assimilate", gathered, _folder(out, config), overwrite, Progress(progress))
+    given = {"observations": observations, **settings}
+    return _run("assimilate", given, out, config, overwrite, Progress(progress, on_window))
 
 
 def learn(
@@ -35,6 +37,7 @@ def learn(
     config: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    on_window: OnWindow | None = None,
     **settings: Any,
 ) -> Run:
     """Learn a correction of a model from observations.
@@ -52,8 +55,8 @@ def learn(
         InputError: A file or a setting cannot be used. What `out` held is still there.
         ComputationError: A member diverged. The results of the others have been written.
     """
-    gathered = gather_settings(config, observations=observations, **settings)
-    return start("learn", gathered, _folder(out, config), overwrite, Progress(progress))
+    given = {"observations": observations, **settings}
+    return _run("learn", given, out, config, overwrite, Progress(progress, on_window))
 
 
 def resume(
@@ -74,7 +77,16 @@ def resume(
     return go_on(RunFolder(Path(folder)), observations, given, Progress(progress))
 
 
-def _folder(out: PathLike | None, config: PathLike | None) -> RunFolder:
-    if (out := out or configured_out(config)) is None:
-        raise InputError("Say where the results go with --out.")
-    return RunFolder(Path(out))
+def _run(
+    command: str,
+    given: dict[str, Any],
+    out: PathLike | None,
+    config: PathLike | None,
+    overwrite: bool,
+    progress: Progress,
+) -> Run:
+    stored = {} if config is None else read_run_file(config)
+    settings, out = merge_settings(stored, given), out or stored.get("out")
+    if out is not None:
+        return start(command, settings, RunFolder(Path(out)), overwrite, progress)
+    return run_in_memory(command, settings, progress)

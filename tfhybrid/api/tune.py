@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.methods.choice import prepare
 from tfhybrid.parallel.tasks import run_tasks
-from tfhybrid.problem.preparation import prepare
 from tfhybrid.problem.problem import Problem
 from tfhybrid.progress import Progress
 from tfhybrid.running import grid_points

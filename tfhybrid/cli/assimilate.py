@@ -27,4 +27,5 @@ def command(**given: Any) -> None:
     Only OBS, --model, --obs-std and --out are needed. --method is 4dvar (the default), or adaptive
     for a smoother that tunes its own background errors; --network none says the same.
     """
+    options.require_out(given)
     print_run(options.function("assimilate")(**given))

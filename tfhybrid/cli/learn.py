@@ -25,4 +25,5 @@ def command(**given: Any) -> None:
     Only OBS, --model, --obs-std and --out are needed. --method is adaptive (the default), online or
     offline.
     """
+    options.require_out(given)
     print_run(options.function("learn")(**given))

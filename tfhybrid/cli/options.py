@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
 import tfhybrid
+from tfhybrid.errors import InputError
 from tfhybrid.settings import OPTIONS, Settings, Time, flag
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -90,3 +92,11 @@ def function(name: str) -> Any:
 
     compile_cache.enable()
     return getattr(tfhybrid, name)
+
+
+def require_out(given: dict[str, Any]) -> None:
+    """Refuse a command whose results would go nowhere. Only Python can keep them in memory."""
+    from tfhybrid.storage.run_file import read_document
+
+    if not given["out"] and not (given["config"] and "out" in read_document(Path(given["config"]))):
+        raise InputError("Say where the results go with --out.")

@@ -39,7 +39,7 @@ def started_early(workers: int) -> Iterator[None]:
 
 
 def _load_libraries() -> None:
-    importlib.import_module("tfhybrid.running.results")
+    importlib.import_module("tfhybrid.methods.judging")
 
 
 def run_locally(parcels: Sequence[Parcel], workers: int) -> Generator[tuple[int, Reply]]:

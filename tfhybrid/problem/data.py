@@ -134,8 +134,6 @@ def read_files(settings: Settings, say: Callable[[str], None]) -> Data:
     """Read and check every file that the settings name."""
     prefer = STATES_FIRST if settings.snapshots else ("observations",)
     observations = read_data(settings, settings.observations, prefer)
-    if settings.obs_std is None and observations.std is None and not settings.snapshots:
-        raise InputError("Say how large the observations' errors are with --obs-std.")
     if settings.obs_std is not None and observations.std is not None:
         message = (
             f"{observations.source} gives each value's error, which is used in place of --obs-std."

@@ -1,20 +1,15 @@
-"""From settings to a `Problem`: for a new run from the user's files, or from a run's folder."""
+"""Settings from a run file and from a call, and the code that they name."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tfhybrid.errors import InputError
-from tfhybrid.problem.data import Data, read_files
-from tfhybrid.problem.defaults import choose_method, resolve
 from tfhybrid.problem.models import is_hybrid, is_saved
-from tfhybrid.problem.problem import Problem
-from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 from tfhybrid.storage.run_file import FROM_PYTHON, read_run_file
-from tfhybrid.storage.run_folder import RunFolder
 
 PathLike = str | os.PathLike[str]
 CODE = ("model", "physics", "network", "operator")
@@ -22,37 +17,18 @@ CODE = ("model", "physics", "network", "operator")
 
 def gather_settings(config: PathLike | None, **given: Any) -> Settings:
     """The settings of a run file, overridden by those given."""
-    values = {} if config is None else read_run_file(Path(config))
-    values.pop("out", None)
+    return merge_settings({} if config is None else read_run_file(Path(config)), given)
+
+
+def merge_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
+    """The values that were read from a run file, overridden by those given."""
+    values = {name: value for name, value in stored.items() if name != "out"}
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(values.get("set"), dict) and isinstance(given.get("set"), dict):
         given["set"] = values["set"] | given["set"]
     if "workers" in given:  # The file's scheduler would win over them.
         values.pop("scheduler", None)
     return Settings.of(values | given)
-
-
-def configured_out(config: PathLike | None) -> str | None:
-    """The folder that a run file names for the results."""
-    return None if config is None else read_run_file(Path(config)).get("out")
-
-
-def prepare(command: str, settings: Settings, progress: Progress) -> Problem:
-    """Read the files and resolve the settings. Nothing is written."""
-    settings = choose_method(command, settings)
-    if settings.model is None:
-        raise InputError("Say which model to use with --model, for example --model lorenz96.")
-    problem = Problem(settings, read_files(settings, progress.say))
-    problem.settings = resolve(command, problem)
-    return problem
-
-
-def reopen(folder: RunFolder, changes: dict[str, Any], data: Data | None = None) -> Problem:
-    """The problem of a run folder. Its observations are read from there, a stretch at a time."""
-    settings, data = gather_settings(folder.run_file, **changes), data or Data.restore(folder)
-    if "operator" in data.arrays:
-        settings = settings.but(operator=data.arrays["operator"])
-    return Problem(settings, data)
 
 
 def code_objects(settings: Settings) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.problem.data import Data
 from tfhybrid.problem.layout import Match, as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import open_model
+from tfhybrid.problem.setup import Setup
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings, flag
 from tfhybrid.usercode.user_code import load_object
@@ -45,7 +46,7 @@ class MemberRows:
         return block.reshape(len(block), math.prod(block.shape[1:]))[:, self._columns]
 
 
-class Problem:
+class Problem(Setup):
     """What all the members of a run share.
 
     Attributes:
@@ -54,8 +55,8 @@ class Problem:
         times: The observation times, snapped to the model's step.
     """
 
-    def __init__(self, settings: Settings, files: Data) -> None:
-        self.settings, self.data = settings, files
+    def __init__(self, settings: Settings, files: Data, command: str = "assimilate") -> None:
+        super().__init__(settings, files, command)
         data, matrix = files.observations, files.arrays.get("operator")
         matrix = None if matrix is None else _with_a_row_per_value(matrix, data)
         size = None if matrix is None else matrix.shape[1]
@@ -82,10 +83,6 @@ class Problem:
         self.longest_gap = settings.longest_gap or GAP_IN_INTERVALS * self.interval
         self.table = plan_windows(self.times, self.length, self.shift, self.longest_gap)
         self.obs_std, self.obs_correlation = self._observation_errors(data)
-        held = data.values.shape[0]
-        self.members = settings.members or held
-        if 1 < held < self.members:
-            raise InputError(f"{data.source} holds {held} members. Ask for no more with --members.")
 
     @property
     def physics(self) -> Any:

@@ -16,7 +16,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.reporting import findings, panels
 from tfhybrid.reporting.comparison import comparison_sections
 from tfhybrid.reporting.run import Run, read_run
-from tfhybrid.reporting.sections import Section, run_sections
+from tfhybrid.reporting.sections import Picture, Section, run_sections
 from tfhybrid.reporting.style import as_png, new_figure
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.version import __version__
@@ -46,8 +46,26 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
             # A page that goes elsewhere must not need the right to write in the run's folder.
             with contextlib.nullcontext() if out is None else contextlib.suppress(OSError):
                 _write_figures(paths[0] / "figures", runs[0], sections)
-    _write(page, _render(runs, sections).encode("utf-8", "replace"))
+        _write(page, _render(runs, sections).encode("utf-8", "replace"))
     return page
+
+
+def run_figures(run: Run) -> dict[str, Figure]:
+    """The figures of a run's page and its overview, by the names of their files."""
+    with matplotlib.style.context("default"):
+        pictures = [picture for section in run_sections(run) for picture in section.pictures]
+        return {"overview": _overview(run)} | {one.name: one.figure for one in pictures}
+
+
+def notebook_html(run: Run) -> str:
+    """The verdict, the overview and the main numbers, as a fragment of a page."""
+    with matplotlib.style.context("default"):
+        return _template("notebook").render(
+            answer=findings.answer(run),
+            doubts=findings.doubts(run),
+            overview=Picture("overview", _overview(run), ""),
+            tables=[findings.score_table([run]), findings.parameter_table([run])],
+        )
 
 
 def overview_figure(folder: str | Path) -> Figure:
@@ -89,15 +107,19 @@ def _write(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
-def _render(runs: list[Run], sections: list[Section]) -> str:
-    source = resources.files("tfhybrid.reporting").joinpath("report.html.jinja").read_text("utf-8")
+def _template(name: str) -> jinja2.Template:
+    source = resources.files("tfhybrid.reporting").joinpath(f"{name}.html.jinja").read_text("utf-8")
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
+    return environment.from_string(source)
+
+
+def _render(runs: list[Run], sections: list[Section]) -> str:
     filled = [
         one._replace(tables=[table for table in one.tables if table.rows]) for one in sections
     ]
-    return environment.from_string(source).render(
+    return _template("report").render(
         runs=runs,
         sections=[section for section in filled if section.pictures or section.tables],
         answer=findings.answer,

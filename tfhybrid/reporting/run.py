@@ -58,6 +58,20 @@ class Run:
         """Whether a diagnostic is there, with something to draw."""
         return name in self.diagnostics and bool(self.diagnostics[name].notnull().any())
 
+    def take_diagnostics(self, data: xr.Dataset) -> None:
+        """Keep a copy of the diagnostics, without the values that cannot be drawn."""
+        self.diagnostics = data.load().copy()
+        for values in self.diagnostics.data_vars.values():
+            values.values = drawable(values.values)
+
+    def take_analysis(self, data: xr.Dataset, with_fields: bool = True) -> None:
+        """Keep a sample of one member's analyses. The diagnostics must have been taken."""
+        if data.sizes.get("time") and data.sizes.get("member"):
+            self.member = shown_member(self.members)
+            own = data.isel(member=self.member)
+            self.history = read_history(own)
+            self.fields = read_fields(own, self.diagnostics) if with_fields else []
+
 
 def read_run(folder: str | Path, with_fields: bool = True) -> Run:
     """Read a run in any state. A damaged netCDF file is noted, and the rest is still shown."""
@@ -66,15 +80,9 @@ def read_run(folder: str | Path, with_fields: bool = True) -> Run:
     summary = place.read_summary() if (place.path / "summary.json").exists() else {}
     run = Run(place.path.resolve().name, read_document(place.run_file), summary)
     with _opened(place.path / "diagnostics.nc", run) as data:
-        run.diagnostics = data.load()
-        for values in run.diagnostics.data_vars.values():
-            values.values = drawable(values.values)
+        run.take_diagnostics(data)
     with _opened(place.path / "analysis.nc", run) as data:
-        if data.sizes.get("time") and data.sizes.get("member"):
-            run.member = shown_member(run.members)
-            own = data.isel(member=run.member)
-            run.history = read_history(own)
-            run.fields = read_fields(own, run.diagnostics) if with_fields else []
+        run.take_analysis(data, with_fields)
     return run
 
 

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import base64
+import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
 
 from tfhybrid.reporting import fields, findings, panels
 from tfhybrid.reporting.findings import Table
@@ -33,12 +37,17 @@ _IMAGES = {
 }
 
 
-class Picture(NamedTuple):
+@dataclass(frozen=True)
+class Picture:
     """One panel. A page holds each on its own, so that they stack on a narrow screen."""
 
     name: str
-    png: bytes
+    figure: Figure
     caption: str
+
+    @functools.cached_property
+    def png(self) -> bytes:
+        return as_png(self.figure)
 
     @property
     def source(self) -> str:
@@ -56,7 +65,7 @@ def picture(name: str, caption: str, draw: Callable[..., None], *arguments: Any)
     """Call `draw(axes, *arguments)` on a new figure."""
     figure, (axes,) = new_figure()
     draw(axes, *arguments)
-    return Picture(name, as_png(figure), caption)
+    return Picture(name, figure, caption)
 
 
 def run_sections(run: Run) -> list[Section]:
@@ -125,7 +134,7 @@ def _innovations(run: Run) -> Section:
         caption = "A lasting offset from 0 is a bias of the model or of the observations."
         pictures.append(picture("innovation-bias", caption, panels.innovation_bias, run))
     text = "An innovation is an observation minus its forecast."
-    if run.summary.get("method") == "offline":
+    if run.has("training_loss"):
         text += " These forecasts were made before the last round of training."
     if len(run.history.windows) and run.history.windows[-1] > len(run.history.windows):
         text += " Later points average more windows, so they scatter less."

@@ -33,6 +33,13 @@ _ABOVE: dict[str, Any] = {
 }
 
 
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
 def new_figure(
     columns: int = 1, size: tuple[float, float] = PANEL_INCHES
 ) -> tuple[Figure, list[Axes]]:
@@ -41,7 +48,7 @@ def new_figure(
     The margins are fixed, since a layout engine would draw everything twice.
     """
     width, height = size
-    figure = Figure(figsize=(columns * width, height), dpi=DPI, facecolor="white")
+    figure = _NotebookFigure(figsize=(columns * width, height), dpi=DPI, facecolor="white")
     FigureCanvasAgg(figure)
     for column in range(columns):
         left, inner = column * width + _LEFT, width - _LEFT - _RIGHT

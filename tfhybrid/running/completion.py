@@ -2,61 +2,60 @@
 
 from __future__ import annotations
 
-import contextlib
-import time
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
-from tfhybrid.parallel.cluster import connect
-from tfhybrid.parallel.tasks import run_tasks
+from tfhybrid.errors import InputError
+from tfhybrid.methods.choice import reopen
 from tfhybrid.problem.data import Data
-from tfhybrid.problem.preparation import code_objects, gather_settings, own_physics, reopen
-from tfhybrid.problem.problem import Problem
+from tfhybrid.problem.preparation import merge_settings, own_physics
+from tfhybrid.problem.setup import Setup
 from tfhybrid.progress import Progress
-from tfhybrid.running.edited_code import warn_if_edited
-from tfhybrid.running.member_results import Entry, finished_member
-from tfhybrid.running.run import Run
+from tfhybrid.running.member_results import Entry, finished_member, load_result, save_result
+from tfhybrid.running.members import require_workers, run_in_workers, uses_workers
+from tfhybrid.running.results import RunResults, combine, describe, run_member
+from tfhybrid.running.run import Run, require_ok
 from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import is_readable
 from tfhybrid.storage.checkpoints import load_checkpoints
-from tfhybrid.storage.run_file import read_document, update_run_file
+from tfhybrid.storage.run_file import read_document, read_run_file, update_run_file
 from tfhybrid.storage.run_folder import RunFolder
-from tfhybrid.storage.series_file import describe_stored
-
-MOST_WARNINGS_SHOWN = 10
+from tfhybrid.storage.series_file import describe_stored, write_dataset
+from tfhybrid.storage.stores import FolderStore
 
 
 def complete(
-    folder: RunFolder, changes: dict[str, Any], progress: Progress, notes: list[str], began: float
+    folder: RunFolder,
+    command: str,
+    settings: Settings,
+    progress: Progress,
+    notes: list[str],
+    began: float,
 ) -> Run:
-    """Do whatever the locked folder still lacks.
-
-    Args:
-        changes: Settings that replace those of its run file.
-        notes: The warnings so far.
-        began: When the command started, by `time.perf_counter`.
-    """
-    settings, data = gather_settings(folder.run_file, **changes), Data.restore(folder)
-    times = len(data.observations.times)
-    entries = [finished_member(folder, index, times) for index in range(settings.members or 1)]
-    if all(entries) and _is_written_up(folder):
+    """Do whatever the locked folder still lacks. `notes` and `began` are as for `combine`."""
+    data = Data.restore(folder)
+    times, members = len(data.observations.times), range(settings.members or 1)
+    done = {i: entry for i in members if (entry := finished_member(folder, i, times))}
+    if len(done) == len(members) and _is_written_up(folder):
         progress.say("The run has already finished.")
     else:
-        problem = reopen(folder, changes, data)
+        from tfhybrid.methods.edited_code import warn_if_edited
+
+        problem = reopen(command, settings, data)
         if (start := next(load_checkpoints(folder.start), None)) is not None:
             warn_if_edited(problem, start.arrays)
-        about = _about(folder, problem)
+        about = describe(problem, describe_stored(folder.series("observations")))
         folder.mark_running(about)
-        finished = _run_members(folder, problem, changes, entries, progress)
-        _write_up(folder, problem, finished, about, notes, began)
+        left = [index for index in members if index not in done]
+        if uses_workers(settings, len(left)):
+            require_workers(settings, progress)
+            tasks = {index: (str(folder.path.absolute()), index) for index in left}
+            done |= run_in_workers(_member_task, tasks, settings, progress)
+        else:
+            done |= {index: _finish_member(folder, problem, index, progress) for index in left}
+        results = [load_result(folder, done[index]) for index in members]
+        write_up(folder, combine(problem, results, about, notes, began))
     folder.forget_replaced()
-    summary = folder.read_summary()
-    if summary["status"] != "ok":
-        raise ComputationError(f"{summary['message']} What was computed is in {folder.path}.")
-    return Run(folder.path, own_physics(settings))
+    return require_ok(Run(folder.path, own_physics(settings)))
 
 
 def _is_written_up(folder: RunFolder) -> bool:
@@ -68,91 +67,33 @@ def _is_written_up(folder: RunFolder) -> bool:
     )
 
 
-def _about(folder: RunFolder, problem: Problem) -> dict[str, Any]:
-    table = problem.table
-    held = int(table.last[-1] - table.first[-1]) + 1
-    return {
-        "command": read_document(folder.run_file)["command"],
-        "method": problem.settings.method,
-        "data": describe_stored(folder.series("observations")),
-        "planned_windows": len(table.first),
-        "last_window": {"times": held, "provisional": held < problem.length},
-    }
+def _finish_member(folder: RunFolder, problem: Setup, index: int, progress: Progress) -> Entry:
+    with folder.member_locked(index):
+        result = run_member(problem, index, FolderStore(folder, index), progress)
+        return save_result(folder, problem, index, result)
 
 
-def _run_members(
-    folder: RunFolder,
-    problem: Problem,
-    changes: dict[str, Any],
-    entries: list[Entry | None],
-    progress: Progress,
-) -> list[Entry]:
-    from tfhybrid.running.results import finish_member
-
-    settings = problem.settings
-    done = {index: entry for index, entry in enumerate(entries) if entry is not None}
-    left = [index for index in range(len(entries)) if index not in done]
-    if (left and settings.scheduler) or (len(left) > 1 and settings.workers > 1):
-        require_workers(settings)
-        progress.say("Compiling in each worker, unless this model's program is cached.")
-        with progress.bar("Members", len(entries), len(done)) as advance:
-
-            def note(task: int, entry: Entry) -> None:
-                done[left[task]] = entry
-                advance(len(done))
-
-            tasks = [(str(folder.path.absolute()), index, changes) for index in left]
-            run_tasks(_member_task, tasks, settings.workers, settings.scheduler, note)
-    else:
-        for index in left:
-            done[index] = finish_member(folder, problem, index, progress)
-    return [done[index] for index in range(len(entries))]
-
-
-def require_workers(settings: Settings) -> None:
-    """Refuse workers that cannot be reached, or cannot be given the model."""
-    if (settings.workers > 1 or settings.scheduler) and (names := code_objects(settings)):
-        raise InputError(
-            f"Other processes cannot get the Python object given as `{next(iter(names))}`. Give it "
-            "as file.py:name."
-        )
-    if settings.scheduler:
-        connect(settings.scheduler).close()
-
-
-def _member_task(path: str, index: int, changes: dict[str, Any]) -> Entry:
+def _member_task(path: str, index: int) -> Entry:
     """One member, in a worker."""
-    from tfhybrid.running.results import finish_member
-
     folder = RunFolder(Path(path))
     if not folder.run_file.is_file():
         raise InputError(f"A worker cannot see {path}. Put --out on a shared file system.")
-    return finish_member(folder, reopen(folder, changes), index, Progress(False))
+    document = read_document(folder.run_file)
+    settings = merge_settings(read_run_file(folder.run_file, document), {})
+    problem = reopen(document["command"], settings, Data.restore(folder))
+    return _finish_member(folder, problem, index, Progress(False))
 
 
-def _write_up(
-    folder: RunFolder,
-    problem: Problem,
-    entries: list[Entry],
-    about: dict[str, Any],
-    notes: list[str],
-    began: float,
-) -> None:
-    from tfhybrid.running.results import write_results
-
-    summary = write_results(folder, problem, about["command"], entries) | about
-    found = summary["warnings"]
-    for text in found[:MOST_WARNINGS_SHOWN]:
-        warnings.warn(text, HybridWarning, stacklevel=2)
-    summary["warnings"] = list(dict.fromkeys(notes + found))
-    summary["timings"] = {
-        "total_seconds": time.perf_counter() - began,
-        "member_seconds": [entry["seconds"] for entry in entries],
-    }
-    derived = {"interval": problem.interval, "longest_gap": problem.longest_gap}
-    update_run_file(folder.run_file, {}, derived | entries[0]["derived"])
-    folder.write_summary(summary)
-    write_figures_and_report(folder, about["planned_windows"] * problem.settings.rounds)
+def write_up(folder: RunFolder, results: RunResults) -> None:
+    """Write the files that belong to the whole run."""
+    results.analyses.write(folder.path / "analysis.nc")
+    if results.diagnostics is None:
+        (folder.path / "diagnostics.nc").unlink(missing_ok=True)
+    else:
+        write_dataset(results.diagnostics, folder.path / "diagnostics.nc")
+    update_run_file(folder.run_file, {}, results.derived)
+    folder.write_summary(results.summary)
+    write_figures_and_report(folder, results.analyses.frame.sizes.get("time", 0))
 
 
 def write_figures_and_report(folder: RunFolder, step: int) -> None:
@@ -163,21 +104,3 @@ def write_figures_and_report(folder: RunFolder, step: int) -> None:
     with Board(folder.path / "tensorboard" / "figures", step) as board:
         board.figure("overview", overview_figure(folder.path), step)
     write_report([folder.path])
-
-
-@contextlib.contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """The texts of our warnings, for the summary. Each is also shown as usual, once."""
-    notes: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Any, category: type[Warning], *more: Any, **named: Any) -> None:
-            if issubclass(category, HybridWarning):
-                if str(message) in notes:
-                    return
-                notes.append(str(message))
-            show(message, category, *more, **named)
-
-        warnings.showwarning = note
-        yield notes

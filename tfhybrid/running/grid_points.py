@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import tf
+from tfhybrid.methods.choice import reopen
 from tfhybrid.problem.data import SERIES, Data
 from tfhybrid.problem.preparation import gather_settings
 from tfhybrid.problem.problem import Problem
 from tfhybrid.scoring.scoring import Scorer
 from tfhybrid.settings import OPTIONS
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
-from tfhybrid.storage.run_file import write_run_file
+from tfhybrid.storage.run_file import run_document, write_document
 from tfhybrid.storage.run_folder import RunFolder
 
 _NO_EFFECT = ("window", "shift", "workers", "scheduler")
@@ -66,7 +67,8 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
 def share(folder: RunFolder, problem: Problem) -> None:
     """Leave the data and the settings where other processes can read them."""
     problem.data.store(folder)
-    write_run_file(folder.checkpoints / "settings.toml", "assimilate", problem.settings, {})
+    document = run_document("assimilate", problem.settings, folder.checkpoints)
+    write_document(folder.checkpoints / "settings.toml", document)
 
 
 @contextlib.contextmanager
@@ -87,7 +89,7 @@ def score_point(
         folder = RunFolder(Path(path))
         settings = gather_settings(folder.checkpoints / "settings.toml")
         _open.clear()
-        _open[ticket] = Scorer(Problem(settings, Data.restore(folder, lazy=False)))
+        _open[ticket] = Scorer(reopen("assimilate", settings, Data.restore(folder, lazy=False)))
     scorer = _open[ticket]
     pattern = scorer.error_pattern()[1]
     std = b * (pattern if relative else np.ones_like(pattern))

@@ -11,16 +11,25 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.errors import InputError
+from tfhybrid.methods.choice import reopen
 from tfhybrid.problem.data import STATES_FIRST, Data, read_companion, read_data
-from tfhybrid.problem.preparation import CODE, gather_settings, reopen
+from tfhybrid.problem.preparation import CODE, merge_settings
 from tfhybrid.progress import Progress
-from tfhybrid.running.completion import complete, noted_warnings
+from tfhybrid.running.completion import complete
 from tfhybrid.running.newer_data import append_newer, read_newer
+from tfhybrid.running.results import noted_warnings
 from tfhybrid.running.run import Run
 from tfhybrid.series import Series
 from tfhybrid.settings import OPTIONS, Settings, flag
 from tfhybrid.storage.checkpoints import load_checkpoints
-from tfhybrid.storage.run_file import FROM_PYTHON, fixed_settings, names_a_file, update_run_file
+from tfhybrid.storage.run_file import (
+    FROM_PYTHON,
+    fixed_settings,
+    names_a_file,
+    read_document,
+    read_run_file,
+    update_run_file,
+)
 from tfhybrid.storage.run_folder import RunFolder
 
 _COMPANIONS = ("truth", "predictors")
@@ -34,30 +43,30 @@ def go_on(folder: RunFolder, observations: Any, given: dict[str, Any], progress:
     folder.require_run(or_set_up=True)
     with noted_warnings() as notes, folder.locked():
         folder.require_known_formats()
-        stored, data = gather_settings(folder.run_file), Data.restore(folder)
+        document, data = read_document(folder.run_file), Data.restore(folder)
+        stored = read_run_file(folder.run_file, document)
         for start in load_checkpoints(folder.start):
-            _require_unedited(folder, start.facts["settings"])
+            _require_unedited(folder, start.facts["settings"], fixed_settings(document))
             notes += start.facts["warnings"]
             break
-        changes = _changes(stored, given, "operator" in data.arrays)
-        settings = gather_settings(folder.run_file, **given)
+        changes = _changes(merge_settings(stored, {}), given, "operator" in data.arrays)
+        settings = merge_settings(stored, changes)
         sources = {"observations": observations} | {name: given.get(name) for name in _COMPANIONS}
-        longer = _longer_series(data, settings, sources, progress)
+        longer = _longer_series(data, merge_settings(stored, given), sources, progress)
         moved = {k: v for k, v in changes.items() if k in CODE and isinstance(v, str)}
         if longer or moved:
-            from tfhybrid.problem.trial import try_out
-
-            try_out(reopen(folder, changes, dataclasses.replace(data, **longer)))  # type: ignore[arg-type]
+            problem = reopen(document["command"], settings, dataclasses.replace(data, **longer))  # type: ignore[arg-type]
+            problem.method.try_out(problem)
+            del problem
         if moved:
             update_run_file(folder.run_file, moved)
         if longer:
             _store(folder, data, longer)
         del data, longer
-        return complete(folder, changes, progress, notes, began)
+        return complete(folder, document["command"], settings, progress, notes, began)
 
 
-def _require_unedited(folder: RunFolder, first: dict[str, Any]) -> None:
-    now = fixed_settings(folder.run_file)
+def _require_unedited(folder: RunFolder, first: dict[str, Any], now: dict[str, Any]) -> None:
     for name in (name for name in first if now.get(name) != first[name]):
         raise InputError(
             f"`{name}` in {folder.run_file} has been edited since the run started. Put it back, "

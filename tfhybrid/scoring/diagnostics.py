@@ -125,7 +125,9 @@ def estimated_parameters(member: Member, outcome: Outcome) -> dict[str, dict[str
     return found
 
 
-def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, float], list[str]]:
+def health(
+    member: Member, outcome: Outcome, tunes_itself: bool
+) -> tuple[dict[str, Any], dict[str, float], list[str]]:
     """Counts of what went wrong, the innovations' statistics, and warnings in words."""
     records = outcome.records
     if "status" not in records.shapes:
@@ -177,7 +179,7 @@ def health(member: Member, outcome: Outcome) -> tuple[dict[str, Any], dict[str, 
         advice = f" Try --obs-std {factor * stated:.2g}." if isinstance(stated, float) else ""
         other = (
             ""
-            if member.settings.method == "adaptive"
+            if tunes_itself
             else " An error of the model or of --background-std can look the same."
         )
         notes.append(

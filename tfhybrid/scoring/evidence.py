@@ -18,14 +18,6 @@ from tfhybrid.scoring.outcome import Outcome
 # Scores use an even sample of the windows, so that their cost does not grow with the run.
 MOST_FORECASTS, MOST_VALUES = 1024, 200_000
 INTERVAL_90 = 1.6449
-_HELD_OUT = (
-    "Forecasts from the analyses of the validation stretch, which chose the best epoch but was not "
-    "trained on."
-)
-_AHEAD = (
-    "Forecasts from the latter half of the windows to the observations after each, with the "
-    "weights of that time."
-)
 
 
 class Findings(NamedTuple):
@@ -70,9 +62,8 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
     """
     problem, records, leads = member.problem, outcome.records, _lead_count(member)
     numbers = np.arange((records.rows - 1) // 2, records.rows)
-    if member.settings.method == "offline":
-        start = np.inf if outcome.held_out_from is None else outcome.held_out_from
-        numbers = np.flatnonzero(problem.times[problem.table.last] >= start)
+    if outcome.held_out_from is not None:
+        numbers = np.flatnonzero(problem.times[problem.table.last] >= outcome.held_out_from)
     numbers = numbers[problem.table.last[numbers] < len(problem.times) - 1]
     numbers = sample(numbers, problem.physics.size)
     wanted = problem.table.last[numbers, None] + np.arange(leads + 1)
@@ -223,7 +214,7 @@ def _test_errors(member: Member, outcome: Outcome) -> Findings:
     return Findings(scores, {"learned": ("learned", learned), "relative_tmse": ("learned", curve)})
 
 
-def verdict(scores: dict[str, float], method: str) -> dict[str, str]:
+def verdict(scores: dict[str, float]) -> dict[str, str]:
     """The answer in words. A gain counts if its 95% interval, by Student's t, leaves out zero."""
     gain, error = (scores.get(name, np.nan) for name in ("unseen_gain", "unseen_gain_error"))
     margin = error * scipy.special.stdtrit(max(scores.get("unseen_forecasts", 0) - 1, 1), 0.975)
@@ -247,4 +238,4 @@ def verdict(scores: dict[str, float], method: str) -> dict[str, str]:
     else:
         word = "undecided"
         text = "On unseen observations the correction's effect is within its uncertainty."
-    return {"verdict": word, "text": text, "method": _HELD_OUT if method == "offline" else _AHEAD}
+    return {"verdict": word, "text": text}

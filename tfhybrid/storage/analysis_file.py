@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
@@ -50,29 +50,38 @@ _STATUS = {
 }
 
 
-def write_analysis(
-    path: Path,
-    members: Sequence[RecordFile],
-    labels: tuple[np.ndarray, np.ndarray],
-    space: Mapping[str, np.ndarray],
-    units: str,
-    about: Mapping[str, Any],
-) -> None:
-    """Write the members' records. `labels` are the windows' first and last times."""
-    # Dates get their units as they are written.
-    unit = {} if labels[0].dtype.kind == "M" else {"units": "1"}
-    coords = {
-        "member": ("member", np.arange(len(members)), {"long_name": "independent repetition"}),
-        "time": ("time", labels[0], {"long_name": "first time of the window", **unit}),
-        **{dim: (dim, values, {"long_name": dim}) for dim, values in space.items()},
-    }
-    ends = {"end_time": ("time", labels[1], {"long_name": "last time of the window", **unit})}
-    frame = xr.Dataset(ends, coords, dict(about))
-    with writing_netcdf(path) as temporary:
-        never_missing = {name: {"_FillValue": None} for name in frame.variables}
-        frame.to_netcdf(temporary, engine="netcdf4", encoding=never_missing)
-        with netCDF4.Dataset(temporary, "a") as data:
-            _fill(data, members, tuple(space), units)
+class Analyses(NamedTuple):
+    """The content of analysis.nc.
+
+    Attributes:
+        frame: The coordinates, the attributes and any variables that fit in memory.
+        records: For each member, a row for each of the frame's times. They add variables.
+        space: The frame's dimensions that a state in the records spans.
+        units: The units of those states.
+    """
+
+    frame: xr.Dataset
+    records: Sequence[RecordFile] = ()
+    space: tuple[str, ...] = ()
+    units: str = ""
+
+    def write(self, path: Path) -> None:
+        """Write the file, atomically."""
+        with writing_netcdf(path) as temporary, netCDF4.Dataset(temporary, "w") as data:
+            self._put(data)
+
+    def load(self) -> xr.Dataset:
+        """What xarray would read from that file. Nothing is written."""
+        data = netCDF4.Dataset("analysis.nc", "w", memory=1)
+        self._put(data)
+        with xr.open_dataset(xr.backends.NetCDF4DataStore(data)) as opened:
+            return opened.load()
+
+    def _put(self, data: netCDF4.Dataset) -> None:
+        never_missing = self.frame.variables if self.records else self.frame.coords
+        encoding = {name: {"_FillValue": None} for name in never_missing}
+        self.frame.dump_to_store(xr.backends.NetCDF4DataStore(data), encoding=encoding)
+        _fill(data, self.records, self.space, self.units)
 
 
 def is_readable(path: Path) -> bool:

@@ -114,17 +114,13 @@ class RecordFile:
         columns = [records[name] for name in self.shapes]
         flat = [rows.reshape(len(rows), math.prod(rows.shape[1:])) for rows in columns]
         data = np.concatenate(flat, 1).astype("<f8").tobytes()
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("ab") as file:
-            file.truncate(self.rows * self._row.itemsize)
-            file.write(data)
+        self._write(self.rows * self._row.itemsize, data)
         self.rows, self._crc = self.rows + len(flat[0]), zlib.crc32(data, self._crc)
 
     def mark(self) -> dict[str, Any]:
         """Put the rows on the disk for good, and describe them."""
         if self.rows:
-            with self.path.open("ab") as file:
-                os.fsync(file.fileno())
+            self._sync()
         return {"rows": self.rows, "crc": self._crc, "shapes": self.shapes}
 
     def is_intact(self) -> bool:
@@ -141,8 +137,7 @@ class RecordFile:
         """The rows, a few megabytes at a time, each block with the number of its first."""
         size = max(1, BLOCK_BYTES // max(1, self._row.itemsize))
         for first in range(0, self.rows, size):
-            count = min(size, self.rows - first)
-            yield first, np.fromfile(self.path, self._row, count, offset=first * self._row.itemsize)
+            yield first, self._read(first * self._row.itemsize, min(size, self.rows - first))
 
     def read(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
         """One field, of all rows or of some in rising order."""
@@ -151,3 +146,33 @@ class RecordFile:
         for first, block in self.blocks():
             parts.append(block[name][rows[(rows >= first) & (rows < first + len(block))] - first])
         return np.concatenate(parts)
+
+    def _write(self, offset: int, data: bytes) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("ab") as file:
+            file.truncate(offset)
+            file.write(data)
+
+    def _read(self, offset: int, count: int) -> np.ndarray:
+        return np.fromfile(self.path, self._row, count, offset=offset)
+
+    def _sync(self) -> None:
+        with self.path.open("ab") as file:
+            os.fsync(file.fileno())
+
+
+class RecordsInMemory(RecordFile):
+    """The same rows in `buffer`. `path` only names them."""
+
+    def __init__(self, path: Path, mark: Mapping[str, Any] | None, buffer: bytearray) -> None:
+        super().__init__(path, mark)
+        self._buffer = buffer
+
+    def _write(self, offset: int, data: bytes) -> None:
+        self._buffer[offset:] = data
+
+    def _read(self, offset: int, count: int) -> np.ndarray:
+        return np.frombuffer(self._buffer, self._row, count, offset).copy()
+
+    def _sync(self) -> None:
+        pass

@@ -57,9 +57,12 @@ def _read_text(path: Path) -> str:
         raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from None
 
 
-def read_run_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The settings in a run file, with absolute paths."""
-    document, home = read_document(Path(path)), Path(path).absolute().parent
+def read_run_file(
+    path: str | os.PathLike[str], document: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """The settings in a run file, with absolute paths. `document` saves reading it again."""
+    document = read_document(Path(path)) if document is None else document
+    home = Path(path).absolute().parent
 
     def locate(text: str) -> Path:
         return home / os.path.expanduser(text)  # noqa: PTH111  Path's raises for a name like ~1.csv.
@@ -96,29 +99,20 @@ def _fault(name: str, value: Any) -> str | None:
     return None
 
 
-def write_run_file(
-    path: Path,
-    command: str,
-    settings: Settings,
-    derived: Mapping[str, Any],
-    home: Path | None = None,
-) -> None:
-    """Write every setting that has a value, what was derived from the data, and the versions.
-
-    `home` is the folder that the file will be moved to, if any.
-    """
+def run_document(command: str, settings: Settings, home: Path) -> dict[str, Any]:
+    """The run file for the folder `home`: every setting that has a value, and the versions."""
     document: dict[str, Any] = {"format_version": FORMAT_VERSION, "command": command}
     for name, option in OPTIONS.items():
         value = getattr(settings, name)
         # `assimilate` takes these two for a trained model that needs them.
         unused = option.group == "learning" and name not in ("network", "predictors")
         if value is not None and (command == "learn" or not unused):
-            document[name] = _as_written(name, value, home or path.parent)
+            document[name] = _as_written(name, value, home)
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-    _write(path, document | {"derived": derived, "versions": versions})
+    return document | {"derived": {}, "versions": versions}
 
 
 def update_run_file(
@@ -127,12 +121,11 @@ def update_run_file(
     """Change some settings of a run file, or what was derived, and leave the rest as it is."""
     document = read_document(path)
     document |= {name: _as_written(name, value, path.parent) for name, value in changes.items()}
-    _write(path, document | ({} if derived is None else {"derived": derived}))
+    write_document(path, document | ({} if derived is None else {"derived": derived}))
 
 
-def fixed_settings(path: Path) -> dict[str, str]:
+def fixed_settings(document: Mapping[str, Any]) -> dict[str, str]:
     """As text, the settings of a run file that checkpoints depend on. Files and code may move."""
-    document = read_document(path)
     return {
         name: repr(document.get(name))
         for name, option in OPTIONS.items()
@@ -142,9 +135,19 @@ def fixed_settings(path: Path) -> dict[str, str]:
     }
 
 
-def _write(path: Path, document: dict[str, Any]) -> None:
+def with_absolute_paths(settings: Settings) -> Settings:
+    """The same settings, which name the same files from any working directory."""
+    values = {name: getattr(settings, name) for name in OPTIONS}
+    moved = {k: _relocated(k, v, lambda text: Path(text).absolute()) for k, v in values.items()}
+    return settings.but(**moved)
+
+
+def write_document(path: Path, document: dict[str, Any]) -> dict[str, Any]:
+    """Write a run file, atomically, and return it as it will be read."""
+    text = tomli_w.dumps(document)
     with replacing(path) as temporary:
-        temporary.write_text(tomli_w.dumps(document), encoding="utf-8")
+        temporary.write_text(text, encoding="utf-8")
+    return tomllib.loads(text)
 
 
 def _as_written(name: str, value: Any, home: Path) -> Any:

@@ -153,6 +153,17 @@ class RunFolder:
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.move(found, target)
 
+    def copy_to(self, other: RunFolder) -> None:
+        """Copy the run into a folder that is locked and free. The report goes last, as in a run."""
+        with other.setting_up() as draft:
+            shutil.copytree(self.checkpoints, draft.checkpoints)
+            shutil.copyfile(self.run_file, draft.run_file)
+        for found in sorted(self._results(), key=lambda path: path.name == "report.html"):
+            if not (target := other.path / found.relative_to(self.path)).exists():
+                with replacing(target) as temporary:
+                    (shutil.copytree if found.is_dir() else shutil.copyfile)(found, temporary)
+        other.forget_replaced()
+
     def undo_setting_up(self) -> None:
         """Delete the new run, and put back the one that it replaced, if any."""
         for found in self._results():

@@ -32,22 +32,23 @@ def save_model(model: Hybrid, path: str | Path) -> None:
     """Write a hybrid to a .keras file, atomically, with no optimiser, loss or metrics."""
     if Path(path).suffix != ".keras":
         raise InputError(f"A model's file name ends in .keras, which {path} does not.")
-    bare = model.copy(network=_without_optimiser(model), name=model.name)
+    layers = () if model.network is None else model.network._flatten_layers()
+    has_optimiser = any(getattr(layer, "compiled", False) for layer in layers)
+    bare = independent_copy(model) if has_optimiser else model.copy(name=model.name)
     with replacing(path) as temporary:
         bare.save(temporary)
 
 
-def _without_optimiser(model: Hybrid) -> Any:
+def independent_copy(model: Hybrid) -> Hybrid:
+    """The same model with weights of its own, and no optimiser."""
     from tfhybrid.hybrid.network_input import fit_network_input
     from tfhybrid.usercode.user_networks import clone, copy_weights
 
-    network = model.network
-    if network is None or not any(getattr(x, "compiled", False) for x in network._flatten_layers()):
-        return network
-    copy = clone(network)
-    fit_network_input(copy, model.physics, model.predictors.count)
-    copy_weights(network, copy)
-    return copy
+    network = None if model.network is None else clone(model.network)
+    if network is not None:
+        fit_network_input(network, model.physics, model.predictors.count)
+        copy_weights(model.network, network)
+    return model.copy(network=network, name=model.name)
 
 
 def load_model(

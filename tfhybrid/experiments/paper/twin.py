@@ -12,8 +12,8 @@ import xarray as xr
 from tfhybrid.api.simulate import simulate
 from tfhybrid.assimilation.cycle import Cycle
 from tfhybrid.learning.pairs import Pairs, make_pairs
+from tfhybrid.methods.choice import prepare
 from tfhybrid.problem.member import Member
-from tfhybrid.problem.preparation import prepare
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 

@@ -1,4 +1,4 @@
-"""What TensorBoard shows of a cycle while it runs. The step is the window's number."""
+"""What TensorBoard shows while a run goes on. The step is the window's or the epoch's number."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from tfhybrid.assimilation.priors import Record
 from tfhybrid.evaluation.scores import rmse
+from tfhybrid.learning.offline import TrainingState
 from tfhybrid.problem.member import Member
 from tfhybrid.storage.board import Board
 
@@ -53,4 +54,12 @@ def log_windows(board: Board, member: Member, records: Record, first: int, first
                 "weights", records["weights"][row, : model.network_size], first_step + numbers[row]
             )
     board.scalars(first_step + numbers, scalars)
+    board.flush()
+
+
+def log_epochs(board: Board, state: TrainingState, epochs: np.ndarray, first_step: int) -> None:
+    """Log the losses of some epochs, and the weights after the last."""
+    losses = {"loss/training": state.training_loss, "loss/validation": state.validation_loss}
+    board.scalars(first_step + epochs, {k: v[epochs] for k, v in losses.items() if len(v)})
+    board.histogram("weights", state.weights, first_step + int(state.epochs))
     board.flush()

@@ -16,25 +16,29 @@ from tfhybrid.backend import tf
 from tfhybrid.errors import HybridWarning
 from tfhybrid.problem.first_guess import FirstGuess
 from tfhybrid.problem.problem import Problem
+from tfhybrid.problem.setup import Setup
 
 PROBES = 4
 
 
-def probe_code(problem: Problem) -> dict[str, np.ndarray]:
-    """A few states like the first background, and what the user's code makes of them."""
+def probe_code(problem: Problem, states: np.ndarray | None) -> dict[str, np.ndarray]:
+    """`states`, or a few like the first background, and what the user's code makes of them."""
     if not _has_own_tendency(problem) and not isinstance(problem.operator, FunctionOperator):
         return {}
-    guess = FirstGuess(problem, 0)
-    noise = np.random.default_rng(0).normal(size=(PROBES, problem.physics.size))
-    states = guess.first_background() + guess.error * noise
+    if states is None:
+        guess = FirstGuess(problem, 0)
+        noise = np.random.default_rng(0).normal(size=(PROBES, problem.physics.size))
+        states = guess.first_background() + guess.error * noise
+    if states.shape[1] != problem.physics.size:
+        return {}  # The checkpoints refuse a model of another size.
     return {"states": states, **_results(problem, states)}
 
 
-def warn_if_edited(problem: Problem, probed: Mapping[str, np.ndarray]) -> None:
-    """Compare the code with what `probe_code` found when the run started."""
-    if not probed or probed["states"].shape[1] != problem.physics.size:
-        return  # The checkpoints refuse a model of another size.
-    for name, now in _results(problem, probed["states"]).items():
+def warn_if_edited(problem: Setup, probed: Mapping[str, np.ndarray]) -> None:
+    """Compare the code with what the method's `probe` found when the run started."""
+    if not probed:
+        return
+    for name, now in problem.method.probe(problem, probed["states"]).items():
         then = probed.get(name, now)
         # Another machine's round-off is not an edit.
         slack = 1e-6 * np.max(np.abs(then), where=np.isfinite(then), initial=0)

@@ -1,0 +1,72 @@
+"""The built-in methods, and the way from a call to its method's problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tfhybrid.errors import InputError
+from tfhybrid.methods.adaptive import Adaptive
+from tfhybrid.methods.base import Method
+from tfhybrid.methods.four_d_var import FourDVar
+from tfhybrid.methods.offline import Offline
+from tfhybrid.methods.online import Online
+from tfhybrid.problem.data import Data, read_files
+from tfhybrid.problem.setup import Setup
+from tfhybrid.progress import Progress
+from tfhybrid.settings import Settings, flag
+
+# A call that names no method gets the first whose `is_default` is true.
+METHODS: tuple[Method[Any], ...] = (Offline(), Adaptive(), FourDVar(), Online())
+
+
+def prepare(command: str, settings: Settings, progress: Progress) -> Any:
+    """Read the files, choose the method, and return its problem. Nothing is written."""
+    if settings.model is None:
+        raise InputError("Say which model to use with --model, for example --model lorenz96.")
+    if command == "assimilate":
+        _refuse_learning(settings)
+    setup = Setup(settings, read_files(settings, progress.say), command)
+    if settings.method is None:
+        default = next(m for m in METHODS if command in m.commands and m.is_default(setup))
+        setup.settings = settings.but(method=default.name)
+    setup.method = method = _method_of(setup.settings)
+    _refuse_others(method, command, settings)
+    problem = method.prepare(setup)
+    problem.method, problem.settings = method, problem.settings.but(members=problem.members)
+    return problem
+
+
+def reopen(command: str, settings: Settings, data: Data) -> Any:
+    """The problem of a stored run, from the settings that `prepare` left."""
+    if "operator" in data.arrays:
+        settings = settings.but(operator=data.arrays["operator"])
+    setup = Setup(settings, data, command)
+    setup.method = method = _method_of(settings)
+    problem = method.reopen(setup)
+    problem.method = method
+    return problem
+
+
+def _method_of(settings: Settings) -> Method[Any]:
+    return next(method for method in METHODS if method.name == settings.method)
+
+
+def _refuse_learning(settings: Settings) -> None:
+    # `assimilate` takes these two for a trained model that needs them.
+    for name in settings.changed(settings.group("learning")):
+        if name not in ("network", "predictors"):
+            raise InputError(f"{flag(name)} is a setting of `learn`. Use that command, or drop it.")
+
+
+def _refuse_others(method: Method[Any], command: str, settings: Settings) -> None:
+    """Refuse a method of the other command, and the settings of other methods."""
+    if command not in method.commands:
+        allowed = " or ".join(sorted(m.name for m in METHODS if command in m.commands))
+        raise InputError(f"`{command}` takes --method {allowed}, not {method.name}.")
+    for other in METHODS:
+        for name in settings.changed(other.own_settings):
+            if name not in method.own_settings:
+                raise InputError(
+                    f"{flag(name)} belongs to --method {other.name}, not {method.name}. Change one "
+                    "of them."
+                )
