@@ -59,8 +59,12 @@ class Settings:
     )
     dt: float | None = _setting("model", float, "The integration step.", least=POSITIVE)
     scheme: str | None = _setting(
-        "model", str, "The integration scheme.", choices=("euler", "midpoint", "rk4", "etdrk4")
+        "model",
+        str,
+        "The integration scheme. sdirk4 is for stiff equations.",
+        choices=("euler", "midpoint", "rk4", "sdirk4", "etdrk4"),
     )
+    substeps: int | None = _setting("model", int, "The fewest steps between two times.", least=1)
 
     variable: str | None = _setting("reading", str, "The variable or columns to read.")
     time_column: str | None = _setting("reading", str, "The column or variable with the times.")

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from tfhybrid import InputError
 from tfhybrid.assimilation.algebra import cholesky_and_inverse
-from tfhybrid.assimilation.timetable import check_span, plan_windows, snap_times, split_intervals
+from tfhybrid.assimilation.timetable import check_span, plan_windows, snap_times
 from tfhybrid.compiling.compilation import Compiled
+from tfhybrid.dynamics.trajectory import split_intervals
 from tfhybrid.learning.schedules import PRESETS, Schedule
 
 STORAGE = {

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from tfhybrid.api.outputs import require_new_file, require_room
-from tfhybrid.assimilation.timetable import split_intervals
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.problem.data import read_companion
 from tfhybrid.problem.layout import as_states, state_coordinates
@@ -143,8 +142,7 @@ def _run(model: Hybrid, state: np.ndarray, time: float, interval: float, count: 
     if np.isnan(state).any():
         raise InputError("--start must hold the whole state.")
     steps, size = (
-        part.item()
-        for part in split_intervals(np.zeros(1), np.array([interval]), model.physics.step_size)
+        part.item() for part in model.physics.steps_between(np.zeros(1), np.array([interval]))
     )
     if size != model.physics.step_size:
         model = model.variant(physics=dataclasses.replace(model.physics, dt=size))

@@ -18,7 +18,8 @@ from tfhybrid.dynamics.fourier import (
     hartley,
     swap_with_last,
 )
-from tfhybrid.dynamics.physics import Physics, reshape_tail
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.errors import HybridWarning, InputError
 
 # The uncorrelated share of the variance, per axis. A pure Gaussian is singular in floating point,

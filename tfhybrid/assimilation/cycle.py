@@ -15,7 +15,7 @@ from tfhybrid.assimilation.analysis import Analyser, Limits, Status, nth_window
 from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Background, Prior, Record
-from tfhybrid.assimilation.timetable import Timetable, split_intervals
+from tfhybrid.assimilation.timetable import Timetable
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.compiling.lowering import CacheKey
 from tfhybrid.errors import InputError
@@ -129,7 +129,7 @@ class Cycle:
     def _windows(self, start: int, count: int, afresh: bool = False) -> Window:
         numbers = np.arange(start, start + count)
         table = Timetable(*(column[numbers] for column in self.table))
-        windows = self.observations.windows(table, self.length, self.model.physics.step_size)
+        windows = self.observations.windows(table, self.length, self.model.physics)
         # Only a gap ends a window early or keeps the next from overlapping as usual.
         earlier = np.maximum(numbers - 1, 0)
         cut_short = self.table.last[earlier] - self.table.first[earlier] < self.length - 1
@@ -171,7 +171,7 @@ class Cycle:
         physics, times = self.model.physics, self.observations.times
         steps = np.r_[
             0,
-            np.cumsum(split_intervals(times[:-1], times[1:], physics.step_size)[0], dtype=np.int64),
+            np.cumsum(physics.steps_between(times[:-1], times[1:])[0], dtype=np.int64),
         ]
         most = int((steps[self.table.last] - steps[self.table.first]).max())
         if 4 * most * physics.size > MOST_STORED_VALUES:

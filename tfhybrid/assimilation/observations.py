@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from tfhybrid.assimilation.timetable import Timetable, split_intervals
+from tfhybrid.assimilation.timetable import Timetable
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.trajectory import Segments
 
 
@@ -57,13 +58,13 @@ class Observations:
         std = self.std if len(self.std.shape) == 1 else self.std[start:stop]
         return values, np.broadcast_to(std, values.shape)
 
-    def windows(self, table: Timetable, length: int, dt: float) -> Window:
+    def windows(self, table: Timetable, length: int, physics: Physics) -> Window:
         """The windows of `table`, each padded to `length` times."""
         first, last, fresh, following = (column[:, None] for column in table)
         wanted = first + np.arange(length)
         rows = np.minimum(wanted, last)
         stops = self.times[np.c_[rows, np.maximum(following, last)]]
-        counts, sizes = split_intervals(stops[:, :-1], stops[:, 1:], dt)
+        counts, sizes = physics.steps_between(stops[:, :-1], stops[:, 1:])
         values, std = (part[rows - rows.min()] for part in self.rows(rows.min(), rows.max() + 1))
         present = ~np.isnan(values) & ((wanted >= fresh) & (wanted <= last))[..., None]
         return Window(

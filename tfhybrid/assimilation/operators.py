@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.physics import reshape_tail
+from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.errors import blame_user_code
 
 if TYPE_CHECKING:

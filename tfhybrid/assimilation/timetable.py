@@ -49,14 +49,6 @@ def _restore(
     return np.where(on_step, nearest, times), on_step
 
 
-def split_intervals(start: np.ndarray, end: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """The number and the size of the equal steps, no longer than `dt`, from `start` to `end`."""
-    steps = (end - start) / dt
-    whole = np.abs(steps - np.round(steps)) <= 1e-9 + 8 * np.spacing(np.abs(end)) / dt
-    counts = np.where(whole, np.round(steps), np.ceil(steps))
-    return counts.astype(np.int32), np.where(whole, dt, (end - start) / np.maximum(counts, 1))
-
-
 def check_span(times: np.ndarray, dt: float, source: str) -> None:
     """Refuse a stray time that would take for ever to reach."""
     gaps = np.diff(times)

@@ -129,7 +129,8 @@ def describe_physics(physics: Physics) -> dict[str, Any]:
         "variables": physics.variables,
         "parameters": dict(physics.parameters),
         "periodic": physics.periodic,
-        "scheme": physics.scheme,
+        "scheme": physics.scheme if isinstance(physics.scheme, str) else None,
+        "substeps": int(physics.substeps),
         "inputs": physics.inputs,
         "bounds": {
             name: [side if math.isfinite(side) else None for side in pair]
@@ -143,12 +144,20 @@ def rebuild_physics(description: Mapping[str, Any], supplied: Physics | None = N
     kept = {key: description[key] for key in ("dt", "shape", "variables", "periodic", "scheme")}
     # Format 1 had neither. The saved bounds count, since the estimates' scale depends on them.
     kept |= {"inputs": description.get("inputs", ()), "bounds": description.get("bounds", {})}
+    kept["substeps"] = description.get("substeps", 1)
     if supplied is None and description["options"] is not None:
         supplied = build_physics(description["name"], **description["options"])
     if supplied is None:
-        kept["scheme"] = "rk4"
+        del kept["scheme"]
         missing = MissingPhysics(description["name"])
         return Physics(missing, parameters=description["parameters"], name=missing.name, **kept)
+    if kept["scheme"] is None:
+        if isinstance(supplied.scheme, str):
+            raise InputError(
+                "This model was trained with your own scheme, and a saved model holds no code. "
+                "Supply physics that has it as its `scheme`."
+            )
+        del kept["scheme"]
     for key in ("variables", "inputs"):
         if getattr(supplied, key) != tuple(kept[key]):
             raise InputError(

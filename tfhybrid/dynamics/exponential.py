@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.fourier import hartley, mirrored
-from tfhybrid.dynamics.physics import reshape_tail
-from tfhybrid.dynamics.schemes import Registers, pick
-from tfhybrid.errors import InputError
+from tfhybrid.dynamics.schemes import Registers, Scheme, pick
+from tfhybrid.dynamics.shapes import reshape_tail
+from tfhybrid.errors import InputError, blame_user_code
+
+if TYPE_CHECKING:
+    from tfhybrid.dynamics.physics import Physics
 
 # Below this size of argument the closed forms of the phi-functions cancel, and a series is used.
 SERIES_RADIUS = 0.5
 SERIES_TERMS = 12
 
 
-class ExponentialRungeKutta:
+def exponential_scheme(physics: Physics) -> Scheme:
+    """ETDRK4 for a model that states its `stiff_rates`."""
+    if (given := physics.stiff_rates) is None:
+        raise InputError(f"etdrk4 needs `stiff_rates`, which {physics.name} lacks. Use rk4.")
+    if not all(physics.periodic):
+        raise InputError(f"etdrk4 needs a periodic grid, and {physics.name}'s is not. Use rk4.")
+    with blame_user_code(physics.name):
+        rates = given(physics.parameters) if callable(given) else given
+    return ExponentialRungeKutta(rates, physics.state_shape, len(physics.periodic))
+
+
+class ExponentialRungeKutta(Scheme):
     """ETDRK4 for dx/dt = f(x), where f includes a stiff part L x, diagonal in Fourier space.
 
     It is written for the stages' departures d from the start x of the step, which takes one

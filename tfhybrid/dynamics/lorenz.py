@@ -7,7 +7,8 @@ import functools
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.physics import Physics, reshape_tail
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.errors import InputError
 
 

@@ -20,7 +20,10 @@ from tfhybrid.dynamics.arguments import (
     taken_by,
 )
 from tfhybrid.dynamics.bounds import Box, ParameterMap, checked_bounds
-from tfhybrid.dynamics.schemes import EXPLICIT_SCHEMES, Scheme
+from tfhybrid.dynamics.named_schemes import SCHEMES, USUAL_SCHEME
+from tfhybrid.dynamics.schemes import Scheme
+from tfhybrid.dynamics.shapes import reshape_tail
+from tfhybrid.dynamics.trajectory import split_intervals
 from tfhybrid.errors import InputError, blame_user_code
 
 
@@ -40,7 +43,8 @@ class Physics:
             `observe` and `initial` with a number as their default are added.
         periodic: For each grid axis, the last ones of `shape`, whether it wraps round.
         grid: For each grid axis, its name and the positions of its points.
-        scheme: "euler", "midpoint", "rk4", or "etdrk4", which needs `stiff_rates`.
+        scheme: "euler", "midpoint", "rk4", "sdirk4" for stiff equations, "etdrk4", which needs
+            `stiff_rates`, or a `Scheme`.
         stiff_rates: The growth rate of each Fourier mode under the stiff linear terms, laid out
             as by `numpy.fft.fftn` over the grid axes. `tendency` includes those terms too.
             If the rates depend on the parameters, a function from their dictionary to the rates.
@@ -58,6 +62,7 @@ class Physics:
         bounds: (low, high) for variables and parameters. Either may be None.
         observe: A function from states to {name: values}, for measured quantities that are not
             variables. It may take parameters, inputs and the time by name.
+        substeps: The fewest steps between two observation times, however close they are.
     """
 
     tendency: Callable[..., Tensor] | None = None
@@ -67,7 +72,7 @@ class Physics:
     parameters: Mapping[str, float] = field(default_factory=dict)
     periodic: tuple[bool, ...] = ()
     grid: Mapping[str, np.ndarray] = field(default_factory=dict)
-    scheme: str = "rk4"
+    scheme: str | Scheme = USUAL_SCHEME
     stiff_rates: np.ndarray | Callable[[Mapping[str, float]], np.ndarray] | None = None
     initial: Any = None
     spin_up: float = 0.0
@@ -79,6 +84,7 @@ class Physics:
     inputs: tuple[str, ...] = ()
     bounds: Mapping[str, Any] = field(default_factory=dict)
     observe: Callable[..., Mapping[str, Tensor]] | None = None
+    substeps: int = 1
 
     def __post_init__(self) -> None:
         def tidy(name: str, value: Any) -> None:
@@ -127,12 +133,12 @@ class Physics:
     def _check(self) -> None:
         if self.dt is not None and not 0 < self.dt < math.inf:
             raise InputError(f"The step of {self.name} is {self.dt}. Give a positive --dt.")
-        if self.scheme not in (*EXPLICIT_SCHEMES, "etdrk4"):
-            raise InputError(f"There is no scheme {self.scheme!r}. Use euler, midpoint or rk4.")
-        if self.scheme == "etdrk4" and self.stiff_rates is None:
-            raise InputError(f"etdrk4 needs `stiff_rates`, which {self.name} lacks. Use rk4.")
-        if self.scheme == "etdrk4" and not all(self.periodic):
-            raise InputError(f"etdrk4 needs a periodic grid, and {self.name}'s is not. Use rk4.")
+        if not (isinstance(self.substeps, int | np.integer) and self.substeps >= 1):
+            raise InputError(f"{self.name} has {self.substeps!r} substeps. Give a count from 1.")
+        if not isinstance(self.scheme, Scheme) and str(self.scheme) not in SCHEMES:
+            raise InputError(
+                f"There is no scheme {self.scheme!r}. Use one of {', '.join(SCHEMES)}, or a Scheme."
+            )
         if self.shape is None:
             return
         if self.variables and len(self.variables) != self.shape[0]:
@@ -145,6 +151,7 @@ class Physics:
                 f"{self.name} has the shape {self.shape} but `periodic` has "
                 f"{len(self.periodic)} entries. Give one True or False for each grid axis."
             )
+        self.make_scheme()
 
     @property
     def state_shape(self) -> tuple[int, ...]:
@@ -268,15 +275,17 @@ class Physics:
 
     def make_scheme(self) -> Scheme:
         """The integration scheme, which works on flat states."""
-        if self.scheme in EXPLICIT_SCHEMES:
-            return EXPLICIT_SCHEMES[self.scheme]
-        from tfhybrid.dynamics.exponential import ExponentialRungeKutta
+        return self.scheme if isinstance(self.scheme, Scheme) else SCHEMES[self.scheme](self)
 
-        assert self.stiff_rates is not None
-        with blame_user_code(self.name):
-            given = self.stiff_rates
-            rates = given(self.parameters) if callable(given) else given
-        return ExponentialRungeKutta(rates, self.state_shape, len(self.periodic))
+    def steps_between(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number and the size of the equal steps that lead from each `start` to its `end`."""
+        start, end = np.asarray(start, float), np.asarray(end, float)
+        counts, sizes = split_intervals(start, end, self.step_size)
+        few = (counts < self.substeps) & (end > start) & (self.substeps > 1)
+        return (
+            np.where(few, self.substeps, counts).astype(np.int32),
+            np.where(few, (end - start) / self.substeps, sizes),
+        )
 
     def rate(self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]) -> Tensor:
         """The tendency of flat states [..., size].
@@ -374,14 +383,3 @@ class Physics:
             return reshape_tail(self.rate(flat, time, inputs), 1, self.state_shape)
 
         return tf.function(shaped_rate, autograph=False)
-
-
-def reshape_tail(values: Tensor, axes: int, shape: tuple[int, ...]) -> Tensor:
-    """Give the last `axes` axes another shape, and keep the leading ones."""
-    leading = values.shape[: values.shape.rank - axes]
-    if tuple(values.shape[len(leading) :]) == shape:
-        return values
-    if leading.is_fully_defined():
-        return tf.reshape(values, [*leading, *shape])
-    reshaped = tf.reshape(values, tf.concat([tf.shape(values)[: len(leading)], shape], 0))
-    return tf.ensure_shape(reshaped, [*leading, *shape])

@@ -7,32 +7,43 @@ same function serves the model, its tangent linear and, transposed, its adjoint.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from tfhybrid.backend import Tensor, tf
 
 Registers = tuple[Tensor, ...]
+# (states [..., n], coefficients [c], time) -> rates [..., n]
+Field = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-class Scheme(Protocol):
-    """What `trajectory` needs of a scheme."""
+class Scheme(ABC):
+    """A one-step integration scheme. Its adjoint and tangent linear model are derived from it.
 
-    @property
-    def offsets(self) -> tuple[float, ...]:
-        """The time of each stage, as a fraction of the step."""
+    Attributes:
+        offsets: The time of each stage, as a fraction of the step.
+    """
 
+    offsets: tuple[float, ...]
+
+    @abstractmethod
     def begin(self, state: Tensor) -> Registers:
-        """The registers before the first stage. Linear in `state`."""
+        """The registers before the first stage, of which the first is `state`. Linear in it."""
 
+    @abstractmethod
     def combine(
         self, registers: Registers, slope: Tensor, stage: Tensor, size: Tensor
     ) -> Registers:
-        """The registers after a stage, given the tendency `slope` at `registers[0]`."""
+        """The registers after a stage, given its `slope` at `registers[0]`."""
+
+    def stage_field(self, field: Field, size: Tensor) -> Field:
+        """What gives a stage's slope in a step of `size`. An implicit scheme solves for it here."""
+        return field
 
 
 @dataclass(frozen=True)
-class RungeKutta:
+class RungeKutta(Scheme):
     """An explicit scheme in which each stage reads only the slope before it.
 
     k_i = f(x + offsets[i] h k_{i-1}),    x' = x + h Σ weights[i] k_i
@@ -60,8 +71,6 @@ def pick(table: tuple[float, ...], index: Tensor, dtype: Tensor) -> Tensor:
     return tf.gather(tf.constant(table, dtype), index)
 
 
-EXPLICIT_SCHEMES = {
-    "euler": RungeKutta((0.0,), (1.0,)),
-    "midpoint": RungeKutta((0.0, 0.5), (0.0, 1.0)),
-    "rk4": RungeKutta((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
-}
+EULER = RungeKutta((0.0,), (1.0,))
+MIDPOINT = RungeKutta((0.0, 0.5), (0.0, 1.0))
+RK4 = RungeKutta((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.schemes import Field
 from tfhybrid.dynamics.trajectory import (
-    Field,
     Flow,
     Segments,
     blank_rows,
@@ -51,10 +51,10 @@ def _run(
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 plain, tangent = carry
-                now = flow.stage_time(time, size, stage)
-                slopes = derivative(flow.slope, plain[0], now, tangent[0])
+                now, field = flow.stage_time(time, size, stage), flow.stage_field(size)
+                slopes = derivative(field, plain[0], now, tangent[0])
                 return (
-                    scheme.combine(plain, flow.slope(plain[0], c, now), stage, size),
+                    scheme.combine(plain, field(plain[0], c, now), stage, size),
                     scheme.combine(tangent, slopes, stage, size),
                 )
 

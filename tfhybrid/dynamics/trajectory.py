@@ -11,11 +11,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.bounds import Box
-from tfhybrid.dynamics.schemes import Registers, Scheme, pick
-
-Field = Callable[[Tensor, Tensor, Tensor], Tensor]
+from tfhybrid.dynamics.schemes import Field, Registers, Scheme, pick
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Flow:
         box: Bounds, to which the result of each step is clipped.
         inset: The stages' times stay this share of a step away from its ends, so that an input
             which jumps there is read on the step's own side.
+        sized_slope: For a slope that depends on the step's size, the function that makes it.
     """
 
     scheme: Scheme
@@ -39,6 +40,12 @@ class Flow:
     drift: Field | None = None
     box: Box | None = None
     inset: float = 0.0
+    sized_slope: Callable[[Tensor], Field] | None = None
+
+    def stage_field(self, size: Tensor) -> Field:
+        """What gives a stage's slope in a step of `size`."""
+        slope = self.slope if self.sized_slope is None else self.sized_slope(size)
+        return self.scheme.stage_field(slope, size)
 
     def stage_time(self, time: Tensor, size: Tensor, stage: Tensor) -> Tensor:
         """The time of a stage, in a step of `size` that starts at `time`."""
@@ -70,6 +77,15 @@ def regular_segments(
         sizes=tf.fill([segments], tf.constant(size, dtype)),
         counts=tf.fill([segments], steps),
     )
+
+
+def split_intervals(start: np.ndarray, end: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """The number and the size of the equal steps, no longer than `dt`, from `start` to `end`."""
+    steps = (end - start) / dt
+    whole = np.abs(steps - np.round(steps)) <= 1e-9 + 8 * np.spacing(np.abs(end)) / dt
+    whole &= (np.round(steps) > 0) | (end - start <= 8 * np.spacing(np.abs(end)))
+    counts = np.where(whole, np.round(steps), np.ceil(steps))
+    return counts.astype(np.int32), np.where(whole, dt, (end - start) / np.maximum(counts, 1))
 
 
 def shaped_like(old: Any, new: Any) -> Any:
@@ -136,7 +152,7 @@ def _forward(
                 if recording:
                     record = put(record, (taken + step) * rows + stage, registers[0])
                 now = flow.stage_time(time, size, stage)
-                slope = flow.slope(registers[0], coefficients, now)
+                slope = flow.stage_field(size)(registers[0], coefficients, now)
                 return flow.scheme.combine(registers, slope, stage, size), record
 
             registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
@@ -190,7 +206,8 @@ def _backward(
 
                 registers, of_slope = pull_back(combine, (zeros, zero), registers)
                 inputs = (tf.gather(record, first_row + stage), coefficients)
-                of_state, more = pull_back(lambda x, c: flow.slope(x, c, now), inputs, of_slope)
+                field = flow.stage_field(size)
+                of_state, more = pull_back(lambda x, c: field(x, c, now), inputs, of_slope)
                 return (registers[0] + of_state, *registers[1:]), gradient + more
 
             last = (adjoint, *(zero for _ in zeros[1:]))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.assimilation.operators import Operator
-from tfhybrid.assimilation.timetable import split_intervals
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import Segments, blank_rows, integrate, put, repeat
 from tfhybrid.hybrid.equations import Equations
@@ -28,7 +27,7 @@ def forecasts_to(
     grows linearly from the start, so its leads should stay within its period.
     """
     weights = np.tile(model.weight_vector(), (len(starts), 1)) if weights is None else weights
-    counts, sizes = split_intervals(times[:, :-1], times[:, 1:], model.physics.step_size)
+    counts, sizes = model.physics.steps_between(times[:, :-1], times[:, 1:])
     if model.physics.step is not None:
         steps = counts.cumsum(1)
         leads = model.forecast(starts, int(steps.max()), times[:, 0])

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.backend import Tensor, load, tf
-from tfhybrid.dynamics.physics import Physics, reshape_tail
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.trajectory import (
     blank_rows,
     integrate,

@@ -15,7 +15,8 @@ import numpy as np
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.bounds import ParameterMap
 from tfhybrid.dynamics.catalogue import as_physics, describe_physics, rebuild_physics
-from tfhybrid.dynamics.physics import Physics, reshape_tail
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.trajectory import regular_segments, trajectory
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid import forecasting

@@ -75,7 +75,7 @@ def shared_program(
 def _settings(model: Hybrid) -> Hashable:
     physics, predictors = model.physics, model.predictors
     return (
-        (physics.dt, physics.shape, physics.scheme, physics.periodic),
+        (physics.dt, physics.substeps, physics.shape, physics.scheme, physics.periodic),
         (tuple(physics.parameters.items()), tuple(physics.bounds.items()), physics.inputs),
         (model.period, model.estimate, model.corrected_channels, model.multiplicative),
         tuple(map(tuple, (predictors.seasons, predictors.names, predictors.held))),

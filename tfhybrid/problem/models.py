@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
 
 SMALLEST_RING = 8
+STEP_SETTINGS = ("dt", "scheme", "substeps")
 
 
 class Model(NamedTuple):
@@ -84,7 +85,7 @@ def open_model(settings: Settings, data: Series | None = None, size: int | None 
     if trained is not None and trained.period is not None and settings.dt not in (None, physics.dt):
         raise InputError(f"A resolvent correction keeps its step of {physics.dt:g}. Drop --dt.")
     physics = _sized(physics, settings, data, size, keep_step=trained is not None)
-    changes: dict[str, Any] = {"dt": settings.dt, "scheme": settings.scheme}
+    changes: dict[str, Any] = {name: getattr(settings, name) for name in STEP_SETTINGS}
     physics = dataclasses.replace(physics, **{k: v for k, v in changes.items() if v is not None})
     return Model(physics, trained)
 
