@@ -69,7 +69,7 @@ class Series:
         """One line on what was read. Values that are on disk need the share that is `missing`."""
         missing = np.isnan(self.values).mean() if missing is None else missing
         first, last = (
-            _spell(label) for label in self.labels[[self.times.argmin(), self.times.argmax()]]
+            spell_time(label) for label in self.labels[[self.times.argmin(), self.times.argmax()]]
         )
         sites = " x ".join(map(str, self.shape))
         members = f", {self.values.shape[0]} members" if self.values.shape[0] > 1 else ""
@@ -83,7 +83,8 @@ class Series:
         return f"{self.source}: {span}, {sites} site{plural}{members}, {missing:.1%} missing"
 
 
-def _spell(label: np.generic) -> str:
+def spell_time(label: np.generic) -> str:
+    """One of the user's own times, for a message."""
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, unit="auto"))
     return f"{float(label):.10g}"  # type: ignore[arg-type]

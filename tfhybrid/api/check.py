@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from tfhybrid.api.outputs import require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.problem.data import STATES_FIRST, read_data
-from tfhybrid.problem.layout import as_states
+from tfhybrid.problem.columns import match_observed, named_columns, state_part
+from tfhybrid.problem.data import STATES_FIRST, read_data, read_inputs
+from tfhybrid.problem.forcing import Signal, input_signals, replace_forcing, values_at
 from tfhybrid.problem.models import Model, open_model
 from tfhybrid.progress import Progress
 from tfhybrid.series import Series
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 TRIAL_SIZES = (36, *range(1, 17), 40)
 # A network's output of 1 moves a state by this share of its size in one step.
 OUTPUT_SHARE = 0.01
+# A state on a bound is moved inside by this share of its size.
+BOUND_INSET = 0.1
 
 
 def check(
@@ -56,7 +60,7 @@ def check(
     from tfhybrid.evaluation.checks import Check, check_model, first_state
 
     if physics.shape is None and not physics.variables:
-        stated = (size,) if size else None if series is None else series.shape
+        stated = (size,) if size else None if series is None else state_part(series, physics).shape
         try:
             shape = _working_shape(physics, [stated] if stated else [(n,) for n in TRIAL_SIZES])
         except InputError as error:
@@ -67,9 +71,29 @@ def check(
                 f"{physics.name} states no size, so it gets {size} values. Change that with --size."
             )
     opened = open_model(chosen, series, size)
-    state = _typical_state(series, opened.physics, first_state(opened.hybrid(), None))
     time = 0.0 if series is None else float(series.times[0])
-    return check_model(_hybrid(opened, chosen, state), state, time)
+    given = read_inputs(chosen, states, series)
+    time = float(given.times[0]) if series is None and given is not None else time
+    inputs = _typical_inputs(opened, [given, series], time, say)
+    own = opened.physics.initial_state(np.random.default_rng(0), values_at(inputs, time))
+    state = _typical_state(series, opened.physics, first_state(opened.hybrid(), own), chosen)
+    model = _hybrid(opened, chosen, state)
+    if inputs:
+        model = model.copy(predictors=replace_forcing(model, inputs))
+    return check_model(model, state, time)
+
+
+def _typical_inputs(
+    opened: Model, sources: list[Series | None], time: float, say: Callable[[str], None]
+) -> dict[str, Signal]:
+    """The inputs in the files. With none there, a trained model keeps its own and others get 1."""
+    names = opened.physics.inputs
+    if sources[0] is not None or (sources[1] is not None and named_columns(sources[1], names)):
+        return input_signals(opened.physics, sources, np.array([time]))
+    if not names or (opened.trained is not None and opened.trained.forcing.shape[1] > 1):
+        return {}
+    say(f"No values are given for {', '.join(names)}, so 1 is used. Give a file with some.")
+    return dict.fromkeys(names, Signal(np.array([time]), np.ones(1), held=True))
 
 
 def _working_shape(physics: Physics, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
@@ -79,20 +103,32 @@ def _working_shape(physics: Physics, shapes: list[tuple[int, ...]]) -> tuple[int
         try:
             if physics.tendency is not None:
                 sized = dataclasses.replace(physics, shape=shape, periodic=(True,) * len(shape))
-                sized(np.ones((2, *shape)))
+                sized(np.ones((2, *shape)), **dict.fromkeys(physics.inputs, 1.0))
             return shape
         except InputError as error:
             faults.append(error)
     raise faults[0]
 
 
-def _typical_state(series: Series | None, physics: Physics, default: np.ndarray) -> np.ndarray:
+def _typical_state(
+    series: Series | None, physics: Physics, default: np.ndarray, settings: Settings
+) -> np.ndarray:
     """Each site's earliest value in the file, and `default` where it has none."""
-    if series is None:
-        return default
-    rows = as_states(series, physics)[0]
-    earliest = rows[np.isnan(rows).argmin(0), np.arange(physics.size)]
-    return np.where(np.isnan(earliest), default, earliest)
+    state = default.copy()
+    if series is not None:
+        columns, sites = match_observed(series, physics, bool(settings.column))
+        rows = series.values[0].reshape(len(series.times), -1)[:, columns]
+        earliest = rows[np.isnan(rows).argmin(0), np.arange(len(columns))]
+        known = (sites < physics.size) & ~np.isnan(earliest)
+        state[sites[known]] = earliest[known]
+    if physics.box is None:
+        return state
+    # A bound is a kink, where no derivative can be tested.
+    low, high = physics.box
+    inset = BOUND_INSET * np.minimum(high - low, np.abs(state).max() or 1.0)
+    return np.where(
+        (state <= low) | (state >= high), np.clip(state, low + inset, high - inset), state
+    )
 
 
 def _hybrid(opened: Model, settings: Settings, state: np.ndarray) -> Hybrid:
@@ -104,7 +140,9 @@ def _hybrid(opened: Model, settings: Settings, state: np.ndarray) -> Hybrid:
     if isinstance(network, str) and ":" not in network and not network.endswith(".py"):
         network = None if network == "none" else network
     elif network is not None:
-        network = load_network(network, physics, seed=settings.seed)
+        network = load_network(
+            network, physics, seed=settings.seed, extra_inputs=len(physics.inputs)
+        )
     sizes = np.abs(state).reshape(physics.channels, -1).max(1)
     sizes[sizes == 0] = 1.0
     resolvent = settings.correction == "resolvent"

@@ -13,11 +13,15 @@ import xarray as xr
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.evaluation.unseen import observed_quantities
 from tfhybrid.learning.posterior import Posterior
-from tfhybrid.problem.data import read_companion, read_data
+from tfhybrid.problem.columns import named_columns, state_part
+from tfhybrid.problem.data import read_companion, read_data, read_inputs
+from tfhybrid.problem.forcing import Signal, holds_inputs, input_signals, replace_forcing
 from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
-from tfhybrid.problem.models import is_saved, open_model
+from tfhybrid.problem.models import Model, is_saved, open_model
 from tfhybrid.progress import Progress
+from tfhybrid.series import Series
 from tfhybrid.settings import Settings
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.posterior_file import read_posterior
@@ -51,10 +55,12 @@ def forecast(
         start_std: The deviation of the noise on the ensemble's starting states. By default
             that of the analyses, if `states` is an adaptive run's analysis.nc, and otherwise 0.
         out: A netCDF file to write the result to.
-        settings: `model`, with its `physics`, `set`, `dt` and `predictors`; `seed`; how to read.
+        settings: `model`, with its `physics`, `set`, `dt`, `inputs` and `predictors`; `seed`;
+            how to read.
 
     Returns:
-        `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for.
+        `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for. Each
+        quantity that the model observes is a further variable of `(time, lead)`.
     """
     chosen = Settings.of({**settings, "members": members})
     if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
@@ -65,6 +71,8 @@ def forecast(
     forcing = read_companion(chosen, "predictors", chosen.predictors)
     posterior = None if members is None else _posterior(chosen.model)
     opened = open_model(chosen, series)
+    inputs = _inputs(chosen, opened, states, series, steps)
+    series = state_part(series, opened.physics)
     starts = as_states(series, opened.physics)[0]
     if np.isnan(starts).any():
         row = np.isnan(starts).any(1).argmax()
@@ -73,6 +81,8 @@ def forecast(
             f"of the state at time {series.labels[row]}. Forecast from whole states, such as a "
             "run's analysis.nc."
         )
+    # Values as measured may lie a little beyond a bound.
+    starts = opened.physics.within_bounds(starts)
     require_room(
         starts.size * (steps // every + 1) * (1 + (members or 0)),
         "Ask for fewer --steps, or use --every.",
@@ -82,7 +92,7 @@ def forecast(
         if posterior is None or opened.trained is None
         else opened.trained.variant(physics=opened.physics)
     )
-    model = _with_forcing(model, forcing, series.times, steps)
+    model = _with_forcing(model, inputs, forcing, series.times, steps)
     space = state_coordinates(opened.physics, series, match_sites(series, opened.physics))
     leads = np.arange(0, steps + 1, every)
     shape = (len(starts), len(leads), *opened.physics.state_shape)
@@ -94,6 +104,11 @@ def forecast(
             about,
         )
     }
+    if opened.physics.quantities:
+        paths = variables["forecast"][1].reshape(*shape[:2], -1)
+        when = series.times[:, None] + leads * opened.physics.step_size
+        for name, values in observed_quantities(model, paths, when).items():
+            variables[name] = ("time", "lead"), values, {"long_name": f"forecast of {name}"}
     if posterior is not None:
         generator = np.random.default_rng(chosen.seed)
         std = _stated_std(chosen, states, opened.physics) if start_std is None else start_std
@@ -102,7 +117,7 @@ def forecast(
                 model,
                 posterior,
                 weights,
-                starts + std * generator.normal(size=starts.shape),
+                opened.physics.within_bounds(starts + std * generator.normal(size=starts.shape)),
                 series.times,
                 steps,
                 generator,
@@ -153,13 +168,26 @@ def _stated_std(settings: Settings, states: Any, physics: Physics) -> np.ndarray
     return as_states(series, physics)[0]
 
 
-def _with_forcing(model: Hybrid, forcing: Any, times: np.ndarray, steps: int) -> Hybrid:
-    from tfhybrid.problem.member import replace_forcing
+def _inputs(
+    settings: Settings, opened: Model, source: Any, series: Series, steps: int
+) -> dict[str, Signal]:
+    """The inputs that the user gives. None at all leave a trained model with its own."""
+    physics, given = opened.physics, read_inputs(settings, source, series)
+    if opened.trained is not None and given is None and not named_columns(series, physics.inputs):
+        return {}
+    # Inputs among the states end with them, and `Hybrid.forecast` warns of that.
+    last = series.times[-1] + (0 if settings.inputs is None else steps * physics.step_size)
+    held = holds_inputs(settings, opened.trained)
+    return input_signals(physics, [given, series], np.array([series.times[0], last]), held)
 
-    if forcing is not None:
-        model = model.variant(predictors=replace_forcing(model.predictors, forcing))
+
+def _with_forcing(
+    model: Hybrid, inputs: dict[str, Signal], forcing: Series | None, times: np.ndarray, steps: int
+) -> Hybrid:
+    if inputs or forcing is not None:
+        model = model.variant(predictors=replace_forcing(model, inputs, forcing))
     known = model.forcing.numpy()[:, 0]
-    if model.predictors.names and (
+    if set(model.predictors.names) - set(model.physics.inputs) and (
         times[0] < known[0] or times[-1] + steps * model.physics.step_size > known[-1]
     ):
         message = (
@@ -200,9 +228,8 @@ def _ensemble_member(
         plain, moved = (
             run(model, rows[-1][:, -1], per_cycle, now, 1, w)[:, 1:] for w in (None, nudged)
         )
-        rows.append(
-            plain + (moved - plain) / step + std * generator.normal(size=plain.shape).cumsum(1)
-        )
+        noise = std * generator.normal(size=plain.shape).cumsum(1)
+        rows.append(physics.within_bounds(plain + (moved - plain) / step + noise))
     return np.concatenate(rows, 1)[:, : steps + 1]
 
 

@@ -49,7 +49,7 @@ class Cycle:
 
     Attributes:
         length: The number of times in a full window.
-        guess: Makes a state from observed values [times, m] alone, to restart a lost cycle from.
+        guess: Makes a state from observed values [times, m] and their times, to restart a lost cycle.
         least_capacity: The program has room for at least so many steps in a window.
     """
 
@@ -62,7 +62,7 @@ class Cycle:
     minimiser: str = "lbfgs"
     limits: Limits = field(default_factory=Limits)
     quasi_static: bool = False
-    guess: Callable[[np.ndarray], np.ndarray] | None = None
+    guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     least_capacity: int = 0
 
     def run(
@@ -111,10 +111,11 @@ class Cycle:
     ) -> Background:
         """Try the last window again from wider priors, and keep that record if far better."""
         window = self._windows(number, 1, afresh=True)
-        values = self.observations.rows(self.table.first[number], self.table.last[number] + 1)[0]
-        guess = self.guess or (lambda _: before.state)
+        first, stop = self.table.first[number], self.table.last[number] + 1
+        values, times = self.observations.rows(first, stop)[0], self.observations.times[first:stop]
+        guess = self.guess or (lambda *_: before.state)
         failed = records["status"][-1] == Status.DIVERGED
-        for rescue in self.prior.rescues(before, lambda: guess(values)):
+        for rescue in self.prior.rescues(before, lambda: guess(values, times)):
             _, _, rescued, record = self._call(rescue, window, 1)
             if record["status"][0] == Status.DIVERGED:
                 continue

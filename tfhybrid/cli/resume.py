@@ -22,6 +22,7 @@ from tfhybrid.cli.tables import print_run
     "operator",
     "truth",
     "predictors",
+    "inputs",
     "workers",
     "scheduler",
     "group:reading",

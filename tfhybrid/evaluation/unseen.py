@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfhybrid.assimilation.operators import Operator
+from tfhybrid.assimilation.operators import Operator, QuantityOperator, apply_operator
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import Segments, blank_rows, integrate, put, repeat
 from tfhybrid.hybrid.equations import Equations
@@ -69,10 +69,46 @@ def forecasts_to(
     return np.concatenate(parts)
 
 
-def squared_misfits(operator: Operator, states: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(H(states) - values)²: NaN where nothing was observed, and infinite after a blow-up."""
+def predicted(
+    model: Hybrid,
+    operator: Operator,
+    states: np.ndarray,
+    times: np.ndarray,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """What would be observed [k, ..., m] of states [k, ..., n] that hold at `times` [k, ...].
+
+    `weights` are [k, weights], by default the model's. Observed quantities may depend on them.
+    """
+    equations = Equations(model, model.constants())
+
+    def observe(given: Any) -> Tensor:
+        states, times, weights = given
+        return apply_operator(operator, equations, states, equations.prepare(weights), times)
+
+    if weights is None or not (model.estimate and isinstance(operator, QuantityOperator)):
+        return observe(
+            [tf.constant(part) for part in (states, times, model.weight_vector())]
+        ).numpy()
+
+    def each() -> Tensor:
+        return tf.map_fn(observe, (states, times, weights), fn_output_signature=tf.float64)
+
+    return tf.function(each, autograph=False)().numpy()
+
+
+def observed_quantities(model: Hybrid, states: np.ndarray, times: np.ndarray) -> dict[str, Any]:
+    """What the physics' `observe` gives for states [..., n] at `times` [...], by name."""
+    physics = model.physics
+    operator = QuantityOperator(physics.size + np.arange(len(physics.quantities)))
+    values = np.moveaxis(predicted(model, operator, states, times), -1, 0)
+    return dict(zip(physics.quantities, values, strict=True))
+
+
+def squared_misfits(predictions: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Their squared difference: NaN where nothing was observed, and infinite after a blow-up."""
     with np.errstate(all="ignore"):
-        squares = (operator(tf.constant(states)).numpy() - values) ** 2
+        squares = (predictions - values) ** 2
     return np.where(np.isnan(squares) & ~np.isnan(values), np.inf, squares)
 
 

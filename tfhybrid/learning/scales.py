@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,13 @@ def measure_scales(
     return Scales(mean, spread, np.nan if time is None else time)
 
 
-def cancellation(physics: Physics, state: np.ndarray, time: float, scales: Scales) -> np.ndarray:
+def cancellation(
+    physics: Physics,
+    state: np.ndarray,
+    time: float,
+    scales: Scales,
+    inputs: Mapping[str, float] | None = None,
+) -> np.ndarray:
     """How many times larger than usual each variable's terms are, given the tendency they sum to.
 
     A model's error is a share of its terms. In a stiff model those nearly cancel, so that a wrong
@@ -80,7 +87,7 @@ def cancellation(physics: Physics, state: np.ndarray, time: float, scales: Scale
     nudge = NUDGE * np.repeat(scales.spread, physics.size // physics.channels)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, physics.size))
     states = tf.constant(np.vstack([state, state + nudge * signs]))
-    rates = physics.rate(states, tf.constant(time, tf.float64), {}).numpy()
+    rates = physics.rate(states, tf.constant(time, tf.float64), inputs or {}).numpy()
     with np.errstate(all="ignore"):
         squares = ((rates[1:] - rates[0]) / nudge).reshape(count, physics.channels, -1) ** 2
         ratio = np.sqrt(squares.mean((0, 2))) * scales.time / USUAL_RESPONSE

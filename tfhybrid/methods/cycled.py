@@ -56,10 +56,8 @@ class CycledMethod(Method[Problem]):
         return stages.assimilate()
 
     def prepare(self, setup: Setup) -> Problem:
-        settings, observations = setup.settings, setup.data.observations
+        settings = setup.settings
         self.check(settings)
-        if settings.obs_std is None and observations.std is None and not settings.snapshots:
-            raise InputError("Say how large the observations' errors are with --obs-std.")
         problem = self.reopen(setup)
         physics, trained = problem.physics, problem.model.trained
         if physics.tendency is None and not (
@@ -122,6 +120,9 @@ class CycledMethod(Method[Problem]):
         from tfhybrid.methods.judging import judge
         from tfhybrid.methods.stages import Stages
 
+        if problem.estimated_noise and member == 0:
+            found = ", ".join(f"{v:.3g} for {name}" for name, v in problem.estimated_noise.items())
+            progress.say(f"Estimated the observations' errors: {found}. --obs-std overrides that.")
         stages = Stages(self, problem, member, store, progress)
         return judge(stages, self.work(stages))
 

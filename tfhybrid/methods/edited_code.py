@@ -15,6 +15,7 @@ from tfhybrid.assimilation.operators import FunctionOperator
 from tfhybrid.backend import tf
 from tfhybrid.errors import HybridWarning
 from tfhybrid.problem.first_guess import FirstGuess
+from tfhybrid.problem.forcing import values_at
 from tfhybrid.problem.problem import Problem
 from tfhybrid.problem.setup import Setup
 
@@ -40,6 +41,7 @@ def warn_if_edited(problem: Setup, probed: Mapping[str, np.ndarray]) -> None:
         return
     for name, now in problem.method.probe(problem, probed["states"]).items():
         then = probed.get(name, now)
+        now = now[:, : then.shape[1]]
         # Another machine's round-off is not an edit.
         slack = 1e-6 * np.max(np.abs(then), where=np.isfinite(then), initial=0)
         if not np.allclose(now, then, rtol=0, atol=slack, equal_nan=True):
@@ -59,7 +61,9 @@ def _results(problem: Problem, states: np.ndarray) -> dict[str, np.ndarray]:
     results = {}
     if _has_own_tendency(problem):
         times = tf.constant(np.full(len(states), problem.times[0]))
-        results["model"] = problem.physics.rate(tf.constant(states), times, {})
+        at = tf.constant(states), times, values_at(problem.inputs, problem.times[0])
+        quantities = problem.physics.observed(*at).values()
+        results["model"] = np.column_stack([problem.physics.rate(*at), *quantities])
     if isinstance(problem.operator, FunctionOperator):
         results["operator"] = problem.operator(tf.constant(states))
     return {name: np.asarray(values) for name, values in results.items()}

@@ -5,7 +5,9 @@ Reading comes first and needs no TensorFlow, so that a faulty file is reported a
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Container
@@ -16,7 +18,8 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.errors import HybridWarning, InputError
-from tfhybrid.problem.models import known_variables
+from tfhybrid.problem.columns import named_columns, own_names
+from tfhybrid.problem.models import named_physics
 from tfhybrid.reading import ReadOptions, read_array, read_series
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings, flag
@@ -25,7 +28,7 @@ from tfhybrid.storage.run_file import FROM_PYTHON, names_a_file
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.series_file import is_stored_series, restore_series, store_series
 
-SERIES = ("observations", "truth", "background", "predictors")
+SERIES = ("observations", "truth", "background", "predictors", "inputs")
 STATES_FIRST = ("truth", "analysis", "observations")
 
 
@@ -33,7 +36,8 @@ STATES_FIRST = ("truth", "analysis", "observations")
 class Data:
     """`arrays` holds the error statistics and the observation matrix that came as files.
 
-    Beside an array `name` there may be `name_labels`, the sites that the file named.
+    Beside an array `name` there may be `name_labels`, the sites that the file named. The
+    physics' inputs are in `inputs`, or else among the columns of the `observations`.
     """
 
     observations: Series
@@ -41,6 +45,7 @@ class Data:
     truth: Series | None = None
     background: Series | None = None
     predictors: Series | None = None
+    inputs: Series | None = None
 
     def store(self, folder: RunFolder, only: Container[str] = SERIES) -> None:
         """Keep a copy, so that the run can go on whatever becomes of the files."""
@@ -73,20 +78,80 @@ def read_data(
     source: Any,
     prefer: tuple[str, ...] = ("observations",),
     need_times: bool = True,
+    experiments: bool = False,
 ) -> Series:
     """The main file of a command, to which every reading flag applies."""
     if source is None:
         raise InputError("Give a file of observations, or name one in the --config file.")
     options = ReadOptions(**settings.group("reading"))
-    return _read(settings, source, options, prefer=prefer, need_times=need_times)
+    how: Any = {"prefer": prefer, "need_times": need_times, "experiments": experiments}
+    physics = named_physics(settings) if settings.inputs is not None and settings.column else None
+    # --column may name a column of the --inputs file instead.
+    elsewhere = [name for name in settings.column if physics and name in physics.inputs]
+    return _first_reading(settings, source, _with_fewer_columns(options, elsewhere), how)
+
+
+def read_inputs(
+    settings: Settings, main: Any = None, series: Series | None = None, experiments: bool = False
+) -> Series | None:
+    """The file of --inputs, or else the inputs that the `main` file holds beside its `series`.
+
+    None if there is neither. Inputs that are columns of `series` need no reading.
+    """
+    if settings.inputs is None and main is None:
+        return None
+    physics = named_physics(settings)
+    names = () if physics is None else physics.inputs
+    if settings.inputs is not None and physics is not None and not names:
+        raise InputError(
+            f"{physics.name} has no inputs. Name them in its `inputs`, or use --predictors for "
+            "series that only the network reads."
+        )
+    own = {"variable": None, "std_variable": None, "dose": {}}
+    own["column"] = {name: title for name, title in settings.column.items() if name in names}
+    options = ReadOptions(**settings.group("reading") | own)
+    how: Any = {"prefer": (), "experiments": experiments}
+    if settings.inputs is not None:
+        # Its times, sheet and experiments may be laid out as in the main file, or be plain.
+        layouts = [options, _shared_options(settings, column=options.column)]
+        layouts += [dataclasses.replace(layouts[1], interval=settings.interval)]
+        attempts = [a for one in layouts for a in _with_fewer_columns(one, list(options.column))]
+        try:
+            return _first_reading(settings, settings.inputs, attempts, how, names)
+        except InputError as error:
+            raise InputError(f"--inputs: {error}") from None
+    missing = [name for name in names if series is None or name not in named_columns(series, names)]
+    if missing and not is_stored_series(main):
+        options = dataclasses.replace(options, variable=",".join(missing))
+        with contextlib.suppress(InputError), warnings.catch_warnings():  # They are missed later.
+            warnings.simplefilter("ignore", HybridWarning)
+            return _first_reading(settings, main, [options], how, names)
+    return None
+
+
+def _with_fewer_columns(options: ReadOptions, names: list[str]) -> list[ReadOptions]:
+    """The options, and then the same without ever more of the --column entries for `names`."""
+    return [
+        dataclasses.replace(
+            options, column={k: v for k, v in options.column.items() if k not in out}
+        )
+        for count in range(len(names) + 1)
+        for out in (itertools.combinations(names, count) if len(names) < 5 else [names[:count]])
+    ]
+
+
+def _shared_options(settings: Settings, **more: Any) -> ReadOptions:
+    shared = ("time_unit", "date_format", "fill_value", "decimal", "encoding")
+    return ReadOptions(**{key: getattr(settings, key) for key in shared}, **more)
 
 
 def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
-    """The truth, the background or the predictors. They share the observations' way of writing."""
+    """Any of `SERIES` but the observations. They share the observations' way of writing."""
     if source is None:
         return None
-    shared = ("time_unit", "date_format", "fill_value", "decimal", "encoding")
-    options = ReadOptions(**{key: getattr(settings, key) for key in shared})
+    if name == "inputs":
+        return read_inputs(settings.but(inputs=source))
+    options = _shared_options(settings)
     attempts = [options]
     if name != "background" and (settings.interval or settings.time_column):
         attempts.append(
@@ -94,46 +159,56 @@ def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
                 options, interval=settings.interval, time_column=settings.time_column
             )
         )
-    if name == "truth" and settings.variable:
+    if name == "truth" and (settings.variable or settings.column):
         attempts.append(ReadOptions(**settings.but(std_variable=None).group("reading")))
     prefer = {"truth": STATES_FIRST[:2], "background": ("background", *STATES_FIRST[1:])}.get(
         name, ()
     )
-    faults = []
-    for attempt in attempts:
-        try:
-            return _read(settings, source, attempt, prefer=prefer, need_times=name != "background")
-        except InputError as error:
-            faults.append(error)
-    raise InputError(f"{flag(name)}: {faults[0]}") from None
+    try:
+        how = {"prefer": prefer, "need_times": name != "background"}
+        return _first_reading(settings, source, attempts, how)
+    except InputError as error:
+        raise InputError(f"{flag(name)}: {error}") from None
 
 
-def _read(settings: Settings, source: Any, options: ReadOptions, **how: Any) -> Series:
+def _first_reading(
+    settings: Settings,
+    source: Any,
+    attempts: list[ReadOptions],
+    how: dict[str, Any],
+    names: tuple[str, ...] | None = None,
+) -> Series:
+    """The series by the first options that work. `names` are by default all the model's."""
     if isinstance(source, str) and source == FROM_PYTHON:
         raise InputError("That run's data came from Python and not from a file. Pass them again.")
     if is_stored_series(source):
         return restore_series(Path(source))
-    try:
-        return read_series(source, options, names=known_variables(settings.model), **how)
-    except InputError as error:
-        # The names in a model of the user's own may settle it, but cost loading their code.
-        if "--variable" not in str(error) or not (names := _own_variables(settings)):
-            raise
-        return read_series(source, options, names=names, **how)
+    names = _model_names(settings, source) if names is None else names
+    faults = []
+    for options in attempts:
+        # What an operator gives need not bear the model's names, so they are a last resort there.
+        for hint in [(), names] if settings.operator is not None and names else [names]:
+            try:
+                return read_series(source, options, names=hint, **how)
+            except InputError as error:
+                faults.append(error)
+    raise faults[0]
 
 
-def _own_variables(settings: Settings) -> tuple[str, ...]:
-    from tfhybrid.usercode.user_code import load_physics
+def _model_names(settings: Settings, source: Any) -> tuple[str, ...]:
+    """A user's own code takes seconds to load, so a mistyped path is reported without it."""
+    if isinstance(source, str | os.PathLike) and not (
+        os.path.exists(source) or set("*?[~") & set(os.fspath(source))  # noqa: PTH110
+    ):
+        return ()
+    physics = named_physics(settings)
+    return () if physics is None else own_names(physics)
 
-    spec = settings.physics or settings.model
-    is_code = isinstance(spec, str) and ":" in spec and not names_a_file(spec)
-    return load_physics(spec).variables if is_code else ()
 
-
-def read_files(settings: Settings, say: Callable[[str], None]) -> Data:
-    """Read and check every file that the settings name."""
+def read_files(settings: Settings, say: Callable[[str], None], experiments: bool = False) -> Data:
+    """Read and check every file that the settings name. They may hold `experiments` if allowed."""
     prefer = STATES_FIRST if settings.snapshots else ("observations",)
-    observations = read_data(settings, settings.observations, prefer)
+    observations = read_data(settings, settings.observations, prefer, experiments=experiments)
     if settings.obs_std is not None and observations.std is not None:
         message = (
             f"{observations.source} gives each value's error, which is used in place of --obs-std."
@@ -151,7 +226,10 @@ def read_files(settings: Settings, say: Callable[[str], None]) -> Data:
         values, labels = read_array(source, options)
         arrays[name] = values if name == "operator" else _checked_errors(values, name, source)
         arrays |= {} if labels is None else {f"{name}_labels": np.array(labels, str)}
-    others = {name: read_companion(settings, name, getattr(settings, name)) for name in SERIES[1:]}
+    others = {
+        name: read_companion(settings, name, getattr(settings, name)) for name in SERIES[1:-1]
+    }
+    others["inputs"] = read_inputs(settings, settings.observations, observations, experiments)
     say(f"Read {observations.describe()}")
     return Data(observations, arrays, **others)
 

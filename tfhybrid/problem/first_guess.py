@@ -10,14 +10,16 @@ import numpy as np
 from tfhybrid.assimilation.algebra import dot
 from tfhybrid.assimilation.minimisers import lean_lbfgs
 from tfhybrid.assimilation.objective import Objective
-from tfhybrid.assimilation.operators import PointOperator
+from tfhybrid.assimilation.operators import PointOperator, QuantityOperator
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
+from tfhybrid.hybrid.forecasting import forecast
 from tfhybrid.learning.scales import Scales, cancellation, measure_scales
 from tfhybrid.learning.smoothness import error_length, smooth_fill
-from tfhybrid.problem.problem import CALIBRATION_TIMES, Problem
+from tfhybrid.problem.forcing import values_at
+from tfhybrid.problem.problem import Problem
 
 FREE_RUN_STEPS = 4096
 OUTLIER_SPREADS = 10
@@ -35,13 +37,13 @@ class FirstGuess:
     def __init__(self, problem: Problem, member: int) -> None:
         self._problem, physics = problem, problem.physics
         self._points = physics.size // physics.channels
-        values, std = problem.observations(member).rows(0, CALIBRATION_TIMES)
+        values, std = problem.observations(member).rows(0, problem.early_rows)
         if np.isnan(values).all():
             raise InputError(f"The first {len(values)} times hold no value. Remove the empty rows.")
         self._typical_std = float(np.median(std[~np.isnan(values)]))
         if problem.settings.outlier_threshold:
             values = _without_gross_errors(values, std)
-        self._sites, values, std = self._as_sites(values, std)
+        self._sites, values, std = self._as_sites(values, std, problem.times[: len(values)])
         channel, times = self._sites // self._points, problem.times[: len(values)]
         mean, spread, time = measure_scales(times, values, std, channel, physics.channels)
         self._first_values = values[: problem.length]
@@ -59,18 +61,29 @@ class FirstGuess:
     def first_background(self) -> np.ndarray:
         """The user's, and where that is silent the earliest value seen, or else the mean."""
         state = self._fill(self._first_values, np.repeat(self._resting, self._points))
-        given = self._problem.given_background
-        return state if given is None else np.where(np.isnan(given), state, given)
+        if (given := self._problem.given_background) is None:
+            return state
+        self._problem.physics.require_within_bounds(given, "--background")
+        return np.where(np.isnan(given), state, given)
 
     def tendency_scale(self) -> np.ndarray:
         """[variables], the size of the physics' terms. Its error is likely a share of that."""
         problem, scales = self._problem, self.scales
-        factor = cancellation(problem.physics, self.first_background(), problem.times[0], scales)
+        state, time = self.first_background(), problem.times[0]
+        # A root or a power responds without limit on a bound, which says nothing of its size.
+        state = np.where(self._on_bound(state), np.repeat(scales.mean, self._points), state)
+        factor = cancellation(problem.physics, state, time, scales, values_at(problem.inputs, time))
         return scales.spread / scales.time * factor
 
-    def state(self, values: np.ndarray) -> np.ndarray:
+    def _on_bound(self, state: np.ndarray) -> np.ndarray:
+        box = self._problem.physics.box
+        return (
+            np.zeros(len(state), bool) if box is None else (state <= box.low) | (state >= box.high)
+        )
+
+    def state(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A state from the observed values [times, m] of one window."""
-        at_sites = self._as_sites(values, np.full(values.shape, self._typical_std))[1]
+        at_sites = self._as_sites(values, np.full(values.shape, self._typical_std), times)[1]
         return self._fill(at_sites, np.repeat(self.scales.mean, self._points))
 
     def _fill(self, values: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -86,22 +99,15 @@ class FirstGuess:
             for field, known in zip(state.reshape(shape), first.reshape(shape), strict=True):
                 if 0 < np.isnan(known).mean() < 1:
                     field[:] = smooth_fill(physics, known, np.nanmean(known), length)
-        return state
+        return physics.within_bounds(state)
 
     @functools.cached_property
     def _suggested(self) -> np.ndarray:
         """A state from the user's background or the model's own start. NaN where neither says."""
         physics, given = self._problem.physics, self._problem.given_background
-        own = (
-            physics.initial(np.random.default_rng(0))
-            if callable(physics.initial)
-            else physics.initial
-        )
-        own = (
-            np.full(physics.size, np.nan)
-            if own is None
-            else np.broadcast_to(np.asarray(own, float), physics.state_shape).ravel()
-        )
+        inputs = values_at(self._problem.inputs, self._problem.times[0])
+        own = physics.initial_state(np.random.default_rng(0), inputs)
+        own = np.full(physics.size, np.nan) if own is None else own
         return own if given is None else np.where(np.isnan(given), own, given)
 
     def _with_hidden(self, scales: Scales) -> Scales:
@@ -111,10 +117,11 @@ class FirstGuess:
         self._resting = np.where(hidden, fallback, scales.mean)
         mean, spread = self._resting, scales.spread
         if hidden.any() and physics.tendency is not None:
-            span = self._problem.times[:CALIBRATION_TIMES][-1] - self._problem.times[0]
+            span = self._problem.times[self._problem.early_rows - 1] - self._problem.times[0]
             every = max(1, min(int(span / physics.step_size), FREE_RUN_STEPS) // 64)
-            run = self._problem.model.hybrid().forecast(
-                self.first_background(), 64 * every, self._problem.times[0], every
+            model = self._problem.model.hybrid(self._problem.inputs)
+            run = forecast(
+                model, self.first_background(), 64 * every, self._problem.times[0], every
             )
             fields = run[8:].reshape(-1, physics.channels, self._points)
             if np.isfinite(run).all():
@@ -131,21 +138,32 @@ class FirstGuess:
         return Scales(mean, np.where(spread > 1e-12 * usual, spread, usual), scales.time)
 
     def _as_sites(
-        self, values: np.ndarray, std: np.ndarray
+        self, values: np.ndarray, std: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Observed values as values of some sites: those sites, the values and their errors."""
         operator = self._problem.operator
         if isinstance(operator, PointOperator):
             return operator.nearest_sites, values, std
-        start = np.tile(np.where(np.isnan(self._suggested), 1.0, self._suggested), (len(values), 1))
+        start = np.where(np.isnan(self._suggested), 1.0, self._suggested)
+        if (
+            box := self._problem.physics.box
+        ) is not None:  # On a bound there is no slope to follow.
+            inset = np.minimum((box.high - box.low) / 2, 1.0)
+            start = np.where(
+                self._on_bound(start), np.clip(start, box.low + inset, box.high - inset), start
+            )
+        start = np.tile(start, (len(values), 1))
+        inputs = {name: signal.at(times) for name, signal in self._problem.inputs.items()}
         weights = np.divide(1.0, std, out=np.zeros_like(values), where=~np.isnan(values))
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (16, *values.shape))
-        states, precision = self._invert(start, np.nan_to_num(values), weights, probes)
+        states, precision = self._invert(
+            start, np.nan_to_num(values), weights, probes, times, inputs
+        )
         seen = np.isfinite(states) & (precision > 0)
         if not seen.any():
             raise InputError(
-                "--operator gives no finite values near the first state. Give a --background "
-                "where it does."
+                f"{'`observe`' if isinstance(operator, QuantityOperator) else '--operator'} gives "
+                "no finite values near the first state. Give a --background where it does."
             )
         errors = np.divide(1.0, np.sqrt(precision), out=np.ones_like(states), where=seen)
         return np.arange(states.shape[1]), np.where(seen, states, np.nan), errors
@@ -153,11 +171,24 @@ class FirstGuess:
     @functools.cached_property
     def _invert(self) -> Compiled:
         """The states near `start` that fit the values best, and how well each site is seen."""
-        operator = self._problem.operator
+        operator, physics = self._problem.operator, self._problem.physics
 
-        def invert(start: Tensor, values: Tensor, weights: Tensor, probes: Tensor) -> Any:
+        def invert(
+            start: Tensor,
+            values: Tensor,
+            weights: Tensor,
+            probes: Tensor,
+            times: Tensor,
+            inputs: Any,
+        ) -> Any:
             def misfits(move: Tensor) -> Tensor:
-                scaled = (operator(start + tf.reshape(move, start.shape)) - values) * weights
+                states = start + tf.reshape(move, start.shape)
+                if isinstance(operator, QuantityOperator):
+                    quantities = physics.observed(states, times, inputs)
+                    states = tf.concat([states, tf.stack(list(quantities.values()), -1)], -1)
+                elif physics.box is not None:
+                    states = physics.box.inside(states)
+                scaled = (operator(states) - values) * weights
                 return tf.where(weights > 0, scaled, tf.zeros_like(scaled))
 
             def value_and_gradient(move: Tensor) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,8 @@ from tfhybrid.learning.reduced import ReducedPrior
 from tfhybrid.learning.schedules import Schedule
 from tfhybrid.learning.self_tuning import first_weight_std
 from tfhybrid.problem.first_guess import FirstGuess
-from tfhybrid.problem.problem import CALIBRATION_TIMES, Problem
-from tfhybrid.series import Series
+from tfhybrid.problem.forcing import predictor_signals, replace_forcing, scaled_predictors
+from tfhybrid.problem.problem import Problem
 from tfhybrid.usercode.user_code import load_network
 
 # A scaled network reads the state in halves of its spread. An output of 1 is this share of a
@@ -61,10 +60,9 @@ class Member:
                     trained.network, physics, extra_inputs=trained.predictors.count
                 )
             }
-            if self.problem.data.predictors is not None:
-                changes["predictors"] = replace_forcing(
-                    trained.predictors, self.problem.data.predictors
-                )
+            changes["predictors"] = replace_forcing(
+                trained, self.problem.inputs, self.problem.data.predictors
+            )
             return trained.variant(physics=physics, estimate=settings.estimate, **changes)
         predictors, network = self._predictors(), settings.network
         if isinstance(network, str) and ":" not in network and not network.endswith(".py"):
@@ -107,35 +105,19 @@ class Member:
         return Scaling(scales.mean, reach * scales.spread, output)
 
     def _predictors(self) -> Predictors:
-        series = self.problem.data.predictors
-        if series is None:
-            return Predictors(self.settings.season)
-        table = forcing_table(series)
-        times = self.problem.times
-        if (
-            table[0, 0] > times[0] + self.problem.interval
-            or table[-1, 0] < times[-1] - self.problem.interval
+        problem, series = self.problem, self.problem.data.predictors
+        times, signals = problem.times, {} if series is None else predictor_signals(series)
+        if series is not None and (
+            series.times[0] > times[0] + problem.interval
+            or series.times[-1] < times[-1] - problem.interval
         ):
             raise InputError(
                 f"--predictors {series.source} does not cover the times of the observations. "
                 "Extend it."
             )
-        early = np.array(
-            [np.interp(times[:CALIBRATION_TIMES], table[:, 0], column) for column in table.T[1:]]
-        )
-        spread = np.where(
-            early.std(1) > 1e-12 * np.abs(early).max(1),
-            early.std(1),
-            np.maximum(np.abs(early[:, 0]), 1),
-        )
-        names = tuple(map(str, series.coords[series.dims[0]]))
-        return Predictors(
-            self.settings.season,
-            names,
-            table,
-            tuple(early.mean(1).tolist()),
-            tuple(spread.tolist()),
-        )
+        signals |= problem.inputs
+        early = np.array([signal.at(times[: problem.early_rows]) for signal in signals.values()])
+        return scaled_predictors(signals, early, self.settings.season)
 
     @property
     def form(self) -> str:
@@ -198,7 +180,9 @@ class Member:
         state = self.guess.first_background()
         if self.index and self.problem.data.observations.values.shape[0] == 1:
             noise = np.random.default_rng(self.seed).normal(size=state.size)
-            state = state + BACKGROUND_SHARE * self.guess.error * noise
+            state = self.problem.physics.within_bounds(
+                state + BACKGROUND_SHARE * self.guess.error * noise
+            )
         return self.prior.first_background(state, self.model.weight_vector())
 
     def cycle(self, model: Hybrid | None = None) -> Cycle:
@@ -228,34 +212,3 @@ def offline_pairs(member: Member, states: np.ndarray) -> tuple[Pairs, Pairs | No
     if member.model.period is not None:
         pairs = keep_length(pairs, member.model.steps, dt)
     return split_pairs(pairs, settings.validation_share)
-
-
-def forcing_table(series: Series) -> np.ndarray:
-    """Forcing series as [rows, 1 + series]. A gap in one is bridged by a straight line."""
-    columns = series.values[0].reshape(len(series.times), math.prod(series.shape)).T
-    if len(series.dims) > 1 or len(series.times) < 2 or np.isnan(columns).all(1).any():
-        raise InputError(
-            f"--predictors {series.source} needs two rows or more, and a column with values "
-            "for each series."
-        )
-    known = [~np.isnan(column) for column in columns]
-    filled = [
-        np.interp(series.times, series.times[k], c[k]) for c, k in zip(columns, known, strict=True)
-    ]
-    return np.stack([series.times, *filled], 1)
-
-
-def replace_forcing(predictors: Predictors, series: Series) -> Predictors:
-    """A trained model's predictors, with other values of the same series."""
-    names = [str(name).casefold() for name in series.coords[series.dims[0]]]
-    if not predictors.names or not {name.casefold() for name in predictors.names} <= set(names):
-        wanted = ", ".join(predictors.names) or "none"
-        raise InputError(
-            f"--predictors {series.source} must hold the model's own series: {wanted}."
-        )
-    table = forcing_table(series)[
-        :, [0, *(1 + names.index(name.casefold()) for name in predictors.names)]
-    ]
-    return Predictors(
-        predictors.seasons, predictors.names, table, predictors.mean, predictors.spread
-    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from tfhybrid.dynamics.catalogue import BUILT_IN, as_physics, build_physics, layout_options
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
+from tfhybrid.problem.columns import state_part
+from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
@@ -32,13 +35,15 @@ class Model(NamedTuple):
     physics: Physics
     trained: Hybrid | None = None
 
-    def hybrid(self) -> Hybrid:
-        """The model as it stands, ready to forecast."""
+    def hybrid(self, inputs: Mapping[str, Signal] | None = None) -> Hybrid:
+        """The model as it stands, ready to forecast, on these `inputs` or else on its own."""
         from tfhybrid.hybrid.models import TendencyHybrid
 
         if self.trained is None:
-            return TendencyHybrid(self.physics)
-        return self.trained.variant(physics=self.physics, estimate=())
+            model: Hybrid = TendencyHybrid(self.physics)
+        else:
+            model = self.trained.variant(physics=self.physics, estimate=())
+        return model.variant(predictors=replace_forcing(model, inputs)) if inputs else model
 
 
 def is_saved(spec: Any) -> bool:
@@ -54,11 +59,16 @@ def is_hybrid(spec: Any) -> bool:
     return models is not None and isinstance(spec, models.Hybrid)
 
 
-def known_variables(spec: Any) -> tuple[str, ...]:
-    """A model's variables, if they can be had without running the user's code."""
-    if isinstance(spec, str):
-        return build_physics(spec).variables if spec in BUILT_IN else ()
-    return tuple(getattr(getattr(spec, "physics", spec), "variables", ()))
+def named_physics(settings: Settings) -> Physics | None:
+    """The physics as the settings name it, before any data size it. Its names guide the reading."""
+    spec = settings.model
+    if is_saved(spec):
+        spec = settings.physics
+    elif is_hybrid(spec):
+        spec = spec.physics
+    if spec is None or (isinstance(spec, str) and spec == FROM_PYTHON):
+        return None
+    return load_physics(spec) if isinstance(spec, str) else as_physics(spec)
 
 
 def open_model(settings: Settings, data: Series | None = None, size: int | None = None) -> Model:
@@ -84,6 +94,7 @@ def open_model(settings: Settings, data: Series | None = None, size: int | None 
         physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
     if trained is not None and trained.period is not None and settings.dt not in (None, physics.dt):
         raise InputError(f"A resolvent correction keeps its step of {physics.dt:g}. Drop --dt.")
+    data = None if data is None else state_part(data, physics)
     physics = _sized(physics, settings, data, size, keep_step=trained is not None)
     changes: dict[str, Any] = {name: getattr(settings, name) for name in STEP_SETTINGS}
     physics = dataclasses.replace(physics, **{k: v for k, v in changes.items() if v is not None})
@@ -153,7 +164,8 @@ def _looks_periodic(physics: Physics, axis: int) -> bool:
         stepping = dataclasses.replace(physics, dt=physics.dt or 1.0)
         plain, turned = black_box_steps(stepping, pair, np.zeros(2), 1).reshape(2, *state.shape)
     else:
-        plain, turned = physics(np.stack([state, np.roll(state, 1, axis)])).numpy()
+        inputs = dict.fromkeys(physics.inputs, 1.0)
+        plain, turned = physics(np.stack([state, np.roll(state, 1, axis)]), **inputs).numpy()
     return bool(
         np.allclose(np.roll(plain, 1, axis), turned, rtol=1e-9, atol=1e-12 * np.abs(plain).max())
     )

@@ -16,14 +16,19 @@ from tfhybrid.assimilation.operators import (
     MatrixOperator,
     Operator,
     PointOperator,
+    QuantityOperator,
 )
 from tfhybrid.assimilation.timetable import check_span, plan_windows, snap_times, typical_interval
 from tfhybrid.backend import tf
 from tfhybrid.errors import InputError
+from tfhybrid.problem.columns import match_observed, other_columns, state_part, take_columns
 from tfhybrid.problem.data import Data
+from tfhybrid.problem.forcing import holds_inputs, input_signals
 from tfhybrid.problem.layout import Match, as_states, match_sites, state_coordinates
-from tfhybrid.problem.models import open_model
+from tfhybrid.problem.models import named_physics, open_model
+from tfhybrid.problem.noise import estimate_noise
 from tfhybrid.problem.setup import Setup
+from tfhybrid.problem.splitting import is_test_row, require_horizon
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings, flag
 from tfhybrid.usercode.user_code import load_object
@@ -53,12 +58,21 @@ class Problem(Setup):
         match: Which sites are observed, if they are observed directly.
         columns: The values of the file's flattened rows that the operator gives, in its order.
         times: The observation times, snapped to the model's step.
+        training_rows: The number of times before --test-from. The windows cover only these.
+        inputs: The physics' inputs, by name.
     """
 
     def __init__(self, settings: Settings, files: Data, command: str = "assimilate") -> None:
         super().__init__(settings, files, command)
         data, matrix = files.observations, files.arrays.get("operator")
-        matrix = None if matrix is None else _with_a_row_per_value(matrix, data)
+        if data.doses or (data.experiments is not None and len(data.experiment_labels) > 1):
+            raise InputError(
+                f"{data.source} holds {'doses' if data.doses else 'several experiments'}, which "
+                "only `learn --method joint` takes. Use that."
+            )
+        if matrix is not None:
+            inputs = physics.inputs if (physics := named_physics(settings)) else ()
+            matrix = _with_a_row_per_value(matrix, take_columns(data, other_columns(data, inputs)))
         size = None if matrix is None else matrix.shape[1]
         sized_by = (
             files.background
@@ -68,25 +82,40 @@ class Problem(Setup):
         self.model = open_model(settings, None if data.positions else sized_by, size)
         if self.physics.shape is None:
             self.model = open_model(settings, data, size)
-        self.interval = typical_interval(data.times[:CALIBRATION_TIMES], self.physics.dt or 1.0)
+        self.training_rows = int(np.count_nonzero(~is_test_row(data, settings)))
+        require_horizon(settings.horizon, self.training_rows)
+        self.interval = typical_interval(data.times[: self.early_rows], self.physics.dt or 1.0)
         if self.physics.dt is None and self.physics.name == "none":
             self.model = self.model._replace(
                 physics=dataclasses.replace(self.physics, dt=self.interval)
             )
         check_span(data.times, self.physics.step_size, data.source)
         self.times = snap_times(data.times, self.physics.step_size)
-        self.interval = typical_interval(self.times[:CALIBRATION_TIMES], self.physics.step_size)
+        self.interval = typical_interval(self.times[: self.early_rows], self.physics.step_size)
+        self.inputs = input_signals(
+            self.physics,
+            [files.inputs, data],
+            self.times,
+            holds_inputs(settings, self.model.trained),
+        )
         self.match: Match | None = None
         self.operator, self.columns = self._operator(data, matrix)
         self.length = 1 if settings.snapshots else settings.window
         self.shift = min(settings.shift or self.length, self.length)
         self.longest_gap = settings.longest_gap or GAP_IN_INTERVALS * self.interval
-        self.table = plan_windows(self.times, self.length, self.shift, self.longest_gap)
+        self.table = plan_windows(
+            self.times[: self.training_rows], self.length, self.shift, self.longest_gap
+        )
         self.obs_std, self.obs_correlation = self._observation_errors(data)
 
     @property
     def physics(self) -> Any:
         return self.model.physics
+
+    @property
+    def early_rows(self) -> int:
+        """The number of first times from which defaults are derived."""
+        return min(CALIBRATION_TIMES, self.training_rows)
 
     @property
     def cycle_time(self) -> float:
@@ -108,6 +137,9 @@ class Problem(Setup):
     def _operator(self, data: Series, matrix: np.ndarray | None) -> tuple[Operator, np.ndarray]:
         physics, given = self.physics, self.settings.operator
         columns = np.arange(math.prod(data.shape))
+        if len(data.dims) == 1 and (given is not None or data.positions):
+            columns = other_columns(data, physics.inputs, physics.variables)
+            data = take_columns(data, columns)
         if matrix is not None:
             if matrix.shape[1] != physics.size:
                 raise InputError(
@@ -129,12 +161,59 @@ class Problem(Setup):
             if {str(label).casefold() for label in data.coords[data.dims[0]]} == {
                 name.casefold() for name in physics.variables
             } and not physics.periodic:
-                columns = match_sites(data, physics).columns
+                columns = columns[match_sites(data, physics).columns]
             return operator, columns
         if data.positions and physics.periodic:
             return PointOperator(*interpolation_weights(physics, data.positions)), columns
-        self.match = match_sites(data, physics)
-        return PointOperator.select(self.match.sites), self.match.columns
+        columns, sites = match_observed(data, physics, bool(self.settings.column))
+        self.match = Match(columns[sites < physics.size], sites[sites < physics.size])
+        if sites.max() < physics.size:
+            return PointOperator.select(sites), columns
+        return QuantityOperator(sites), columns
+
+    @functools.cached_property
+    def quantities(self) -> dict[str, np.ndarray]:
+        """What is observed, by name, each with its places among the observed values.
+
+        All the sites of a field's variable are one quantity.
+        """
+        physics, operator, data = self.physics, self.operator, self.data.observations
+        if isinstance(operator, PointOperator | QuantityOperator):
+            direct = isinstance(operator, PointOperator)
+            sites = operator.nearest_sites if direct else operator.indices  # type: ignore[union-attr]
+            points = physics.size // physics.channels
+            index = np.where(
+                sites < physics.size, sites // points, sites - physics.size + physics.channels
+            )
+            unnamed = self.site_labels if points == 1 else range(physics.channels)
+            own = physics.variables or (["state"] if points > 1 == physics.channels else unnamed)
+            names = np.array([*map(str, own), *physics.quantities])[index]
+        elif len(data.dims) == 1 and not physics.periodic:
+            names = np.asarray(data.coords[data.dims[0]]).astype(str)[self.columns]
+        else:
+            names = np.full(len(self.columns), "observations")
+        return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names.tolist())}
+
+    @functools.cached_property
+    def estimated_noise(self) -> dict[str, float]:
+        """Each quantity's error deviation, if it has to be found from the data. Else empty."""
+        data, settings = self.data.observations, self.settings
+        if settings.obs_std is not None or data.std is not None or settings.snapshots:
+            return {}
+        found = {}
+        for name, places in self.quantities.items():
+            rows = MemberRows(data.values, 0, self.columns[places])
+            for count in (self.early_rows, self.training_rows):
+                values = rows[:count]
+                found[name] = estimate_noise((self.times[:count], column) for column in values.T)
+                if not np.isnan(found[name]):
+                    break
+            if np.isnan(found[name]) and not np.isnan(values).all():
+                raise InputError(
+                    f"{data.source} has too few values of {name} to tell how large their errors "
+                    "are. Say so with --obs-std."
+                )
+        return {name: std for name, std in found.items() if not np.isnan(std)}
 
     @property
     def site_labels(self) -> np.ndarray:
@@ -173,12 +252,19 @@ class Problem(Setup):
         if "obs_std" not in self.data.arrays:
             # Snapshots are taken as exact.
             stated = self.settings.obs_std if isinstance(self.settings.obs_std, float) else 0.0
-            return np.full(len(self.columns), stated), None
+            std = np.full(
+                len(self.columns), stated or max(self.estimated_noise.values(), default=0)
+            )
+            for name, found in self.estimated_noise.items():
+                std[self.quantities[name]] = found
+            return std.astype(float), None
         labels = data.coords[data.dims[0]] if len(data.dims) == 1 else range(math.prod(data.shape))
+        places = self.columns
+        if len(data.dims) == 1 and len(self.data.arrays["obs_std"]) == len(places):
+            # The file need not speak of the columns that are not observations.
+            labels, places = np.asarray(labels)[np.sort(places)], places.argsort().argsort()
         std, correlation = self.errors_from_file("obs_std", labels, data.source)
-        if correlation is not None:
-            correlation = correlation[np.ix_(self.columns, self.columns)]
-        return std[self.columns], correlation
+        return std[places], None if correlation is None else correlation[np.ix_(places, places)]
 
     @functools.cached_property
     def given_background(self) -> np.ndarray | None:
@@ -199,7 +285,7 @@ class Problem(Setup):
                 "Keep one."
             )
         row = series.select(at_start[:1] if len(at_start) else slice(1))
-        return as_states(row, self.physics)[0, 0]
+        return as_states(state_part(row, self.physics), self.physics)[0, 0]
 
     @functools.cached_property
     def truth(self) -> Truth | None:
@@ -224,7 +310,8 @@ class Truth:
 
     def __init__(self, series: Series, problem: Problem) -> None:
         self._values, self._size = series.values, problem.physics.size
-        self._match = match_sites(series, problem.physics)
+        columns, sites = match_observed(series, problem.physics, bool(problem.settings.column))
+        self._match = Match(columns[sites < self._size], sites[sites < self._size])
         self._tolerance = 1e-6 * problem.physics.step_size
         joined = np.r_[problem.data.observations.times[0], series.times]
         self.times = snap_times(joined, problem.physics.step_size, distinct=False)[1:]

@@ -13,17 +13,20 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import tf
+from tfhybrid.evaluation.unseen import predicted
 from tfhybrid.methods.choice import reopen
 from tfhybrid.problem.data import SERIES, Data
 from tfhybrid.problem.preparation import gather_settings
 from tfhybrid.problem.problem import Problem
 from tfhybrid.scoring.scoring import Scorer
-from tfhybrid.settings import OPTIONS
+from tfhybrid.settings import OPTIONS, Settings
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
 from tfhybrid.storage.run_file import run_document, write_document
 from tfhybrid.storage.run_folder import RunFolder
 
 _NO_EFFECT = ("window", "shift", "workers", "scheduler")
+# Later settings count only when they are given, so that a stored tuning keeps its fingerprint.
+_FIRST_SETTINGS = list(OPTIONS)[: list(OPTIONS).index("scheduler") + 1]
 PROBES = 16
 
 # What this process has open, by its ticket, so that a worker prepares once for all its tasks.
@@ -41,7 +44,8 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     plain = {
         name: value
         for name, value in values.items()
-        if not isinstance(OPTIONS[name].kind, str) or isinstance(value, float)
+        if (not isinstance(OPTIONS[name].kind, str) or isinstance(value, float))
+        and (name in _FIRST_SETTINGS or value != getattr(Settings(), name))
     }
     digest = hashlib.sha256(
         json.dumps([plain, shift, model.period, score], sort_keys=True).encode()
@@ -54,8 +58,9 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     spread = np.repeat(guess.scales.spread, problem.physics.size // problem.physics.channels)
     states = guess.first_background() + spread * generator.normal(size=(PROBES, len(spread)))
     times = generator.choice(problem.times, PROBES)
-    probes = [problem.physics.rate(tf.constant(states), tf.constant(times), {})]
-    probes += [problem.operator(tf.constant(states))]
+    inputs = {name: signal.at(times) for name, signal in problem.inputs.items()}
+    probes = [problem.physics.rate(tf.constant(states), tf.constant(times), inputs)]
+    probes += [predicted(model, problem.operator, states, times)]
     probes += [] if model.network is None else [model.correction(states, times)]
     # In single precision, so that another machine's round-off does not count as a change.
     arrays += [np.asarray(probe).astype(np.float32) for probe in probes]

@@ -12,7 +12,7 @@ import numpy as np
 
 from tfhybrid.errors import InputError
 from tfhybrid.methods.choice import reopen
-from tfhybrid.problem.data import STATES_FIRST, Data, read_companion, read_data
+from tfhybrid.problem.data import STATES_FIRST, Data, read_companion, read_data, read_inputs
 from tfhybrid.problem.preparation import CODE, merge_settings
 from tfhybrid.progress import Progress
 from tfhybrid.running.completion import complete
@@ -32,7 +32,7 @@ from tfhybrid.storage.run_file import (
 )
 from tfhybrid.storage.run_folder import RunFolder
 
-_COMPANIONS = ("truth", "predictors")
+_COMPANIONS = ("truth", "predictors", "inputs")
 _WHERE = ("workers", "scheduler")
 _START_AGAIN = "Start a new one, from its model.keras if you want to keep what it has learned."
 
@@ -106,10 +106,15 @@ def _longer_series(
     if sources["predictors"] is not None and data.predictors is None:
         raise InputError("This run's network reads no predictors. Drop --predictors.")
     longer = {}
+    # Inputs that came beside the observations, and not as their columns, come so again.
+    beside = sources["inputs"] is None and settings.inputs is None and data.inputs is not None
+    sources = sources | ({"inputs": sources["observations"]} if beside else {})
     for name, source in sources.items():
         if source is None:
             continue
         read = functools.partial(_read, name, source)
+        if beside and name == "inputs":
+            read = functools.partial(_inputs_beside, data.observations, source)
         if (old := getattr(data, name)) is None:
             longer[name] = read(settings)
             continue
@@ -129,12 +134,18 @@ def _read(name: str, source: Any, settings: Settings) -> Any:
     return read_data(settings, source, STATES_FIRST if settings.snapshots else ("observations",))
 
 
+def _inputs_beside(observations: Series, source: Any, settings: Settings) -> Series:
+    if (inputs := read_inputs(settings, source, observations)) is None:
+        raise InputError("The newer observations lack the model's inputs. Give them with --inputs.")
+    return inputs
+
+
 def _store(folder: RunFolder, old: Data, longer: dict[str, Any]) -> None:
     """The order matters: stopped anywhere, the folder holds a run that `resume` can finish."""
     folder.mark_running()
     for result in folder.checkpoints.glob("member-*/result*.npz"):
         result.unlink()
-    if "predictors" in longer and _was_extrapolated(old):
+    if any(_was_extrapolated(old, name) for name in {"predictors", "inputs"} & set(longer)):
         for member in folder.checkpoints.glob("member-*"):
             shutil.rmtree(member)
     # From now on only the folder's copies hold all the data.
@@ -144,9 +155,9 @@ def _store(folder: RunFolder, old: Data, longer: dict[str, Any]) -> None:
     update_run_file(folder.run_file, copies)
 
 
-def _was_extrapolated(data: Data) -> bool:
-    """Whether any window ran past a predictor's last value, so that later ones change its past."""
-    series = data.predictors
-    assert series is not None
+def _was_extrapolated(data: Data, name: str) -> bool:
+    """Whether any window ran past a series' last value, so that later ones change its past."""
+    if (series := getattr(data, name)) is None:
+        return True
     later = series.values[0, series.times >= data.observations.times[-1] - 1e-9]
     return bool(np.isnan(later).all(0).any())

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.special
 
 from tfhybrid.evaluation.scores import average, rmse
-from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, squared_misfits
-from tfhybrid.hybrid.models import Hybrid, TendencyHybrid
+from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, predicted, squared_misfits
+from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
+from tfhybrid.problem.models import Model
 from tfhybrid.problem.problem import read_rows
 from tfhybrid.scoring.outcome import Outcome
 
@@ -41,7 +42,9 @@ def compared_models(member: Member) -> dict[str, Hybrid]:
         physics = dataclasses.replace(
             physics, parameters={**trained.physics.parameters, **member.settings.set}
         )
-    return {"physics": TendencyHybrid(physics)} | ({"hybrid": model} if model.learned else {})
+    return {"physics": Model(physics).hybrid(member.problem.inputs)} | (
+        {"hybrid": model} if model.learned else {}
+    )
 
 
 def _lead_count(member: Member) -> int:
@@ -64,7 +67,7 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
     numbers = np.arange((records.rows - 1) // 2, records.rows)
     if outcome.held_out_from is not None:
         numbers = np.flatnonzero(problem.times[problem.table.last] >= outcome.held_out_from)
-    numbers = numbers[problem.table.last[numbers] < len(problem.times) - 1]
+    numbers = numbers[problem.table.last[numbers] < problem.training_rows - 1]
     numbers = sample(numbers, problem.physics.size)
     wanted = problem.table.last[numbers, None] + np.arange(leads + 1)
     rows = np.minimum(wanted, len(problem.times) - 1)
@@ -93,7 +96,17 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
         for name, model in models.items()
     }
     squares = {
-        name: squared_misfits(problem.operator, part, values) for name, part in states.items()
+        name: squared_misfits(
+            predicted(
+                models[name],
+                problem.operator,
+                part,
+                times[:, 1:],
+                weights if name == "hybrid" else None,
+            ),
+            values,
+        )
+        for name, part in states.items()
     }
     errors = {name: mean_of_known(part / scale, (1, 2)) for name, part in squares.items()}
     scores = {f"unseen_mse_{name}": average(part).mean for name, part in errors.items()}

@@ -45,6 +45,7 @@ def reference_climate(problem: Problem) -> dict[str, Any]:
         name = "Observations"
         if problem.match is not None:  # Through an operator they are not values of the state.
             values, std = (part[rows] for part in problem.observations(0).rows(0, count))
+            values, std = (part[:, : len(problem.match.sites)] for part in (values, std))
             states[:, problem.match.sites] = values
             noise[:, problem.match.sites] = np.where(np.isnan(values), np.nan, std**2)
     fields, noise = (part.reshape(len(rows), physics.channels, -1) for part in (states, noise))

@@ -10,7 +10,7 @@ import numpy as np
 
 from tfhybrid.assimilation.timetable import Timetable, plan_windows
 from tfhybrid.evaluation.scores import average, rmse
-from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, squared_misfits
+from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, predicted, squared_misfits
 from tfhybrid.problem.member import Member
 from tfhybrid.problem.problem import Problem, read_rows
 from tfhybrid.scoring.withholding import Withheld
@@ -136,7 +136,15 @@ class Scorer:
         self, withheld: Withheld, rows: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         values, std = withheld.at(rows)
-        return mean_of_known(squared_misfits(self.problem.operator, states, values) / std**2, 1)
+        return mean_of_known(self._squared_misfits(rows, states, values) / std**2, 1)
+
+    def _squared_misfits(
+        self, rows: np.ndarray, states: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        model, problem = self.member.model, self.problem
+        return squared_misfits(
+            predicted(model, problem.operator, states, problem.times[rows]), values
+        )
 
     def _forecast_windows(self, table: Timetable, spin_up: int) -> np.ndarray:
         """The windows to forecast from: all after the spin-up, or as many as memory allows."""
@@ -167,7 +175,7 @@ class Scorer:
         per_value = len(observations.std.shape) > 1
         std = read_rows(observations.std, rows) if per_value else observations.std
         with np.errstate(over="ignore"):
-            return squared_misfits(self.problem.operator, states, values) / std**2
+            return self._squared_misfits(rows, states, values) / std**2
 
     def error_pattern(self) -> tuple[float, np.ndarray]:
         """The typical observation error, and each site's [n] over it."""

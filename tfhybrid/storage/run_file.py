@@ -88,7 +88,7 @@ def _fault(name: str, value: Any) -> str | None:
     if isinstance(value, dict) and kind is not dict:
         return "is a table, which it cannot be. Put plain settings above any [heading]."
     if isinstance(value, datetime.date | datetime.time) and kind is not Time:
-        return "is a date or a time, which that setting does not take. Put it in quotes if it is a name."
+        return "is a date or a time, which it cannot be. Put it in quotes if it is a name."
     if not isinstance(kind, str) or (kind == "amount" and type(value) in (int, float, list)):
         return None
     if not isinstance(value, str) or not value.strip():
