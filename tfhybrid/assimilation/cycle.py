@@ -49,7 +49,7 @@ class Cycle:
 
     Attributes:
         length: The number of times in a full window.
-        guess: Makes a state from observed values [times, m] and their times, to restart a lost cycle.
+        guess: Makes a state from observed values [times, m] and their times, for a lost cycle.
         least_capacity: The program has room for at least so many steps in a window.
     """
 

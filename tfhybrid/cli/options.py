@@ -24,10 +24,11 @@ _METAVARS = {
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 
 
-def _assignments(
+def assignments(
     _: click.Context, parameter: click.Parameter, items: tuple[str, ...]
 ) -> dict[str, Any] | None:
-    holds = OPTIONS[str(parameter.name)].holds
+    """The NAME=VALUE pairs of a repeated flag, as a dictionary."""
+    holds = OPTIONS[parameter.name].holds if parameter.name in OPTIONS else float
     try:
         pairs = (item.split("=", 1) for item in items)
         return {name.strip(): holds(value) for name, value in pairs} or None
@@ -49,7 +50,7 @@ def _option(name: str) -> Decorator:
     if option.kind is bool:
         return click.option(f"{flag(name)}/{flag('no_' + name)}", name, default=None, help=text)
     if option.kind is dict:
-        more |= {"multiple": True, "callback": _assignments}
+        more |= {"multiple": True, "callback": assignments}
     elif option.many:
         more |= {
             "multiple": True,

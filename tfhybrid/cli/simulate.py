@@ -10,7 +10,7 @@ from tfhybrid.cli import options
 
 
 @click.command("simulate")
-@click.option("--times", type=int, required=True, help="The number of observation times.")
+@click.option("--times", type=int, help="The number of times.  [default: those of --inputs]")
 @click.option("--obs-std", type=float, required=True, help="The deviation of the noise.")
 @click.option(
     "--out",
@@ -23,8 +23,22 @@ from tfhybrid.cli import options
     "--observed-share", type=float, default=1.0, help="The chance that a value is observed."
 )
 @click.option("--spin-up", type=float, help="The time run before the first observation.")
-@click.option("--start", metavar="FILE", help="The first state.")
-@options.settings("group:model", "seed", "members")
+@click.option("--start", metavar="FILE", help="The first state, or one for each experiment.")
+@click.option("--experiments", type=int, help="The number of experiments.")
+@click.option(
+    "--vary",
+    metavar="NAME=STD",
+    multiple=True,
+    callback=options.assignments,
+    help="The random spread of a parameter's logarithm, or of a variable's start. Repeatable.",
+)
+@options.settings(
+    "group:model",
+    "seed",
+    "members",
+    "group:reading",
+    without=("interval", "variable", "site_column", "std_variable"),
+)
 @options.overwrite
 @options.quiet
 def command(**given: Any) -> None:

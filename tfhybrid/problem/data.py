@@ -113,8 +113,8 @@ def read_inputs(
     how: Any = {"prefer": (), "experiments": experiments}
     if settings.inputs is not None:
         # Its times, sheet and experiments may be laid out as in the main file, or be plain.
-        layouts = [options, _shared_options(settings, column=options.column)]
-        layouts += [dataclasses.replace(layouts[1], interval=settings.interval)]
+        plain = _shared_options(settings, column=options.column)
+        layouts = [options, plain, dataclasses.replace(plain, interval=settings.interval)]
         attempts = [a for one in layouts for a in _with_fewer_columns(one, list(options.column))]
         try:
             return _first_reading(settings, settings.inputs, attempts, how, names)
@@ -127,6 +127,28 @@ def read_inputs(
             warnings.simplefilter("ignore", HybridWarning)
             return _first_reading(settings, main, [options], how, names)
     return None
+
+
+def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
+    """The --inputs table of a simulation: its `inputs`, and each --dose under its column's name."""
+    if settings.inputs is None:
+        if settings.dose:
+            raise InputError("--dose names a column of the --inputs table. Give that table too.")
+        return None
+    if not inputs and not settings.dose:
+        raise InputError("The model has no `inputs`, and there is no --dose. Drop --inputs.")
+    options = ReadOptions(**settings.group("reading") | {"dose": {}})
+    names, how = (*inputs, *settings.dose.values()), {"prefer": (), "experiments": True}
+    try:
+        attempts = [dataclasses.replace(options, interval=None), options]
+        return _first_reading(settings, settings.inputs, attempts, how, names)
+    except InputError as error:
+        with contextlib.suppress(InputError):  # A row for each experiment needs no time.
+            how["need_times"] = False
+            series = _first_reading(settings, settings.inputs, [options], how, names)
+            if len(series.times) in (1, len(series.experiment_labels)):
+                return series
+        raise InputError(f"--inputs: {error}") from None
 
 
 def _with_fewer_columns(options: ReadOptions, names: list[str]) -> list[ReadOptions]:

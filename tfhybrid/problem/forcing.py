@@ -80,16 +80,18 @@ def _covering(
     """The signal's known values, once it is sure that they cover `times` with no gap."""
     own, known = signal.times, np.flatnonzero(~np.isnan(signal.values))
     what, slack = f"The input {name} in {series.source}", SAME_TIME * physics.step_size
+    if series.experiments is not None:
+        what += f" (experiment {str(series.experiments[0])!r})"
     if not len(known):
         raise InputError(f"{what} has no values. Fill in its column.")
-    if len(own) == 1:  # A constant.
-        return signal
+    if len(own) == 1 or (series.experiments is not None and not np.ptp(signal.values[known])):
+        return Signal(times[:1], signal.values[known[:1]], signal.held)  # A covariate.
     usual = float(np.median(np.diff(own)))
     # The last held value stands as long as the others do, or until a row that lacks its value.
     end = own[known[-1]] + (usual if signal.held and known[-1] == len(own) - 1 else 0.0)
     if own[known[0]] > times[0] + slack or end < times[-1] - slack:
         first, last = (spell_time(series.labels[row]) for row in known[[0, -1]])
-        need = " to ".join(_spell_like(series, time) for time in times[[0, -1]])
+        need = " to ".join(map(spell_time, time_labels(series, times[[0, -1]])))
         raise InputError(
             f"{what} runs from {first} to {last}, which does not cover the times {need}. Extend "
             "it, or leave out the times that it lacks."
@@ -111,13 +113,14 @@ def _covering(
     return Signal(own[known], signal.values[known], signal.held)
 
 
-def _spell_like(series: Series, time: float) -> str:
-    """A time of the model as a date, if the series has dates."""
-    if series.labels.dtype.kind != "M":
-        return f"{time:.10g}"
-    seconds = series.labels[[0, -1]].astype("datetime64[s]").astype(float)
-    pace = np.ptp(seconds) / np.ptp(series.times)
-    return spell_time(np.datetime64(round(seconds[0] + (time - series.times[0]) * pace), "s"))
+def time_labels(series: Series, times: np.ndarray) -> np.ndarray:
+    """Times of the model as dates, if those of the series are dates."""
+    if series.labels.dtype.kind != "M" or not np.ptp(series.times):
+        return times
+    own, rows = np.unique(series.times, return_index=True)
+    ticks = series.labels[rows].astype("datetime64[ms]").astype(float)
+    beyond = (times - times.clip(own[0], own[-1])) * np.ptp(ticks) / np.ptp(own)
+    return np.round(np.interp(times, own, ticks) + beyond).astype("datetime64[ms]")
 
 
 def predictor_signals(series: Series) -> dict[str, Signal]:
