@@ -17,7 +17,7 @@ BEFORE_TENSORFLOW = {
     "learn ring.csv --model lorenz96 --obs-std 0 --out run": "--obs-std must be positive",
     "learn ring.csv --model lorenz96 --obs-std nan --out run": "finite",
     "learn ring.csv --model lorenz96 --obs-std negative.csv --out run": "must be positive",
-    "learn ring.csv --model lorenz96 --out run": "--obs-std",
+    "learn ring.csv --model lorenz96 --horizon 9999 --method online --out run": "longer than",
     f"assimilate ring.csv {RING} --background-cov indefinite.csv": "not positive definite",
     f"assimilate ring.csv {RING} --background-std -1": "must be positive",
     f"assimilate ring.csv {RING} --shift 7": "would skip observations",

@@ -18,7 +18,9 @@ from tfhybrid.scoring.outcome import Outcome
 def snapshots(stages: Stages) -> Outcome:
     """The file's own states, in place of analyses."""
     records = stages.store.records("snapshots")
-    states = stages.problem.observations(stages.member.index).rows(0, stages.problem.training_rows)[0]
+    states = stages.problem.observations(stages.member.index).rows(0, stages.problem.training_rows)[
+        0
+    ]
     records.append({"analysis": states, "analysis_end": states})
     return Outcome(records)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from tfhybrid.assimilation.timetable import snap_times, split_intervals
+from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.evaluation.unseen import forecasts_to
@@ -112,8 +112,7 @@ def _even_run(
 ) -> np.ndarray:
     """The states [count, n] at the ends of `count` intervals."""
     steps, size = (
-        part.item()
-        for part in model.physics.steps_between(np.zeros(1), np.array([interval]))
+        part.item() for part in model.physics.steps_between(np.zeros(1), np.array([interval]))
     )
     if size != model.physics.step_size:
         model = model.copy(physics=dataclasses.replace(model.physics, dt=size))

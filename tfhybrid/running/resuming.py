@@ -12,6 +12,7 @@ import numpy as np
 
 from tfhybrid.errors import InputError
 from tfhybrid.methods.choice import reopen
+from tfhybrid.problem.columns import column_labels, other_columns, take_columns
 from tfhybrid.problem.data import STATES_FIRST, Data, read_companion, read_data, read_inputs
 from tfhybrid.problem.preparation import CODE, merge_settings
 from tfhybrid.progress import Progress
@@ -119,6 +120,10 @@ def _longer_series(
             longer[name] = read(settings)
             continue
         newer, interval = read_newer(read, settings)
+        if name == "observations" and data.inputs is not None:
+            # The run keeps these apart from its observations.
+            apart = set(column_labels(data.inputs)) - set(column_labels(old))
+            newer = take_columns(newer, other_columns(newer, sorted(apart)))
         joined = append_newer(old, newer, settings.dt or 1.0, interval)
         added = len(joined.times) - len(old.times)
         if name == "observations":
