@@ -8,7 +8,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from tfhybrid.errors import InputError
 
@@ -21,6 +21,7 @@ class Time:
 class Option:
     """What the command line, the run file and the checks know about a setting.
 
+    `group` says which commands take it: each lists its groups.
     `kind` is bool, int, float, str, dict or `Time`; or "path"; or "code" for a name or
     `file.py:name`; or "amount" for a number or a file. Python may pass an object for those three.
     A dict maps names to values of the type `holds`.
@@ -34,6 +35,12 @@ class Option:
     least: float | None = None
     holds: type = float
 
+    def is_plain(self, value: Any) -> bool:
+        """Whether a value says all there is to know, unlike a file's name or the user's code."""
+        if self.choices and (value is None or isinstance(value, str)):
+            return value is None or value in self.choices
+        return not isinstance(self.kind, str) or isinstance(value, int | float)
+
 
 def _setting(group: str, kind: Any, help: str, default: Any = None, **more: Any) -> Any:
     option = Option(group, kind, help, **more)
@@ -43,15 +50,57 @@ def _setting(group: str, kind: Any, help: str, default: Any = None, **more: Any)
     return dataclasses.field(default=default, metadata={"option": option})
 
 
+FROM_PYTHON = "<Python object>"  # In a run file, for a value that no file can hold.
 POSITIVE = 5e-324
 AUTO = ("auto", "on", "off")
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The settings of `assimilate` and `learn`. None stands for a default that the run derives."""
+class Group:
+    """Settings that go to one part of a run. The docstring of a subclass is its heading in help."""
+
+    @classmethod
+    def names(cls) -> tuple[str, ...]:
+        """The names of the settings."""
+        return tuple(field.name for field in dataclasses.fields(cls))
+
+    def only(self, group: type[G]) -> G:
+        """One group of these settings."""
+        return group(**{name: getattr(self, name) for name in group.names()})
+
+    def but(self, **changes: Any) -> Self:
+        """The same settings with some changed."""
+        return dataclasses.replace(self, **changes)
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Those of the named settings that are not at their defaults."""
+        pairs = ((name, getattr(self, name), getattr(type(self)(), name)) for name in names)
+        return [name for name, now, usual in pairs if type(now) is not type(usual) or now != usual]
+
+
+G = TypeVar("G", bound=Group)
+
+
+@dataclass(frozen=True)
+class DataSettings(Group):
+    """The data."""
 
     observations: Any = _setting("data", "path", "The observations.")
+    inputs: Any = _setting("model", "path", "Inputs that are not columns of the observations.")
+    input_interpolation: str = _setting(
+        "model",
+        str,
+        "Between its times an input stands still, or follows a straight line.",
+        "hold",
+        choices=("hold", "linear"),
+    )
+    truth: Any = _setting("assimilation", "path", "True states. Only ever used for scores.")
+
+
+@dataclass(frozen=True)
+class ModelSettings(Group):
+    """The model."""
+
     model: Any = _setting("model", "code", "A built-in, file.py:name, or a saved .keras hybrid.")
     physics: Any = _setting("model", "code", "Your own physics, for a saved hybrid that has one.")
     set: Mapping[str, float] = _setting(
@@ -65,6 +114,11 @@ class Settings:
         choices=("euler", "midpoint", "rk4", "sdirk4", "etdrk4"),
     )
     substeps: int | None = _setting("model", int, "The fewest steps between two times.", least=1)
+
+
+@dataclass(frozen=True)
+class ReadingSettings(Group):
+    """Reading files."""
 
     variable: str | None = _setting("reading", str, "The variable or columns to read.")
     time_column: str | None = _setting("reading", str, "The column or variable with the times.")
@@ -84,6 +138,21 @@ class Settings:
     encoding: str | None = _setting("reading", str, "The encoding of a text file.")
     sheet: str | None = _setting("reading", str, "The sheet of a workbook.")
 
+    column: Mapping[str, str] = _setting(
+        "reading", dict, "The file's column for one of the model's names.", holds=str
+    )
+    experiment_column: str | None = _setting(
+        "reading", str, "The column or dimension that labels the experiments."
+    )
+    dose: Mapping[str, str] = _setting(
+        "reading", dict, "A variable, and the column with the amounts added to it.", holds=str
+    )
+
+
+@dataclass(frozen=True)
+class ErrorSettings(Group):
+    """Errors and the first background."""
+
     obs_std: Any = _setting(
         "assimilation",
         "amount",
@@ -92,7 +161,6 @@ class Settings:
     operator: Any = _setting(
         "assimilation", "code", "What is observed: a matrix file or file.py:name."
     )
-    truth: Any = _setting("assimilation", "path", "True states. Only ever used for scores.")
     background: Any = _setting("assimilation", "path", "The first background state.")
     background_std: Any = _setting(
         "assimilation", "amount", "Background error: a deviation, or a file with one per site."
@@ -101,6 +169,17 @@ class Settings:
     correlation_length: float | None = _setting(
         "assimilation", float, "The distance over which background errors correlate.", least=0
     )
+
+    @property
+    def has_background_error(self) -> bool:
+        """Whether the user has said how large the background's errors are."""
+        return self.background_std is not None or self.background_cov is not None
+
+
+@dataclass(frozen=True)
+class WindowSettings(Group):
+    """Windows."""
+
     window: int = _setting("assimilation", int, "Observation times in a window.", 6, least=1)
     shift: int | None = _setting("assimilation", int, "Times from one window to the next.", least=1)
     longest_gap: float | None = _setting(
@@ -109,32 +188,53 @@ class Settings:
         "No window reaches across a longer time without observations.",
         least=POSITIVE,
     )
+
+
+@dataclass(frozen=True)
+class MinimiserSettings(Group):
+    """Minimising a window."""
+
     outlier_threshold: float | None = _setting(
         "assimilation", float, "Set aside innovations this many times the usual size.", least=1
     )
-    minimiser: str = _setting(
+    minimiser: Any = _setting(
         "assimilation",
-        str,
-        "The minimiser.",
+        "code",
+        "The minimiser, or file.py:name.",
         "lbfgs",
         choices=("lbfgs", "lean-lbfgs", "gauss-newton"),
     )
     tolerance: float | None = _setting(
-        "assimilation", float, "The gradient at which it stops.", least=POSITIVE
+        "assimilation", float, "Stop when no entry of the gradient is larger.", least=POSITIVE
     )
-    max_iterations: int = _setting("assimilation", int, "Its most iterations.", 200, least=1)
+    max_iterations: int = _setting(
+        "assimilation", int, "The limit on iterations in a window.", 200, least=1
+    )
     quasi_static: bool = _setting("assimilation", bool, "Lengthen each window as it is minimised.")
 
-    method: str | None = _setting(
-        "method", str, "The method.", choices=("4dvar", "adaptive", "online", "offline")
-    )
-    form: str = _setting(
+
+@dataclass(frozen=True)
+class MethodSettings(Group):
+    """The method and its test."""
+
+    method: Any = _setting(
         "method",
-        str,
-        "Adaptive: the covariance that is carried.",
-        "auto",
-        choices=("auto", "full", "reduced"),
+        "code",
+        "The method, or file.py:name.",
+        choices=("4dvar", "adaptive", "online", "offline"),
     )
+
+    horizon: int | None = _setting(
+        "method", int, "The observation times ahead that matter for forecasts.", least=1
+    )
+    test_from: float | str | None = _setting(
+        "method", Time, "A time or date. No fit and no choice sees the data from there on."
+    )
+
+
+@dataclass(frozen=True)
+class NetworkSettings(Group):
+    """What is learned."""
 
     network: Any = _setting(
         "learning", "code", "cnn-a, cnn-b, cnn-c, mlp, polynomial, none, or file.py:name."
@@ -157,76 +257,96 @@ class Settings:
     )
     predictors: Any = _setting("learning", "path", "Forcing series that the network reads.")
     scaling: str = _setting("learning", str, "Scale the network to the data.", "auto", choices=AUTO)
+
+
+@dataclass(frozen=True)
+class AdaptiveSettings(Group):
+    """The adaptive method."""
+
+    form: str = _setting(
+        "method",
+        str,
+        "Which covariance is carried between windows.",
+        "auto",
+        choices=("auto", "full", "reduced"),
+    )
     parameter_std: float = _setting(
         "learning",
         float,
-        "Adaptive: a parameter's prior deviation over its value.",
+        "A parameter's prior deviation over its value.",
         0.5,
         least=POSITIVE,
     )
+
+
+@dataclass(frozen=True)
+class OnlineSettings(Group):
+    """The online method."""
+
     schedule: str | None = _setting(
         "learning",
         str,
-        "Online: the paper's b_x and b_p for a network.",
+        "The paper's b_x and b_p for a network.",
         choices=("cnn-b", "cnn-c"),
     )
     state_schedule: str | None = _setting(
         "learning",
         str,
-        "Online: b_x, as B, exponential:START,END,WINDOWS or linear:START,END,WINDOWS.",
+        "The state's deviation b_x: B, exponential:START,END,WINDOWS or linear:START,END,WINDOWS.",
     )
-    weight_schedule: str | None = _setting("learning", str, "Online: b_p, in the same forms.")
+    weight_schedule: str | None = _setting(
+        "learning", str, "The weights' deviation b_p, in the same forms."
+    )
     preliminary_windows: int = _setting(
-        "learning", int, "Online: windows before learning starts.", 0, least=0
+        "learning", int, "Windows before learning starts.", 0, least=0
     )
-    snapshots: bool = _setting("learning", bool, "Offline: train on the file's states as they are.")
-    pair_lag: int = _setting(
-        "learning", int, "Offline: windows (or snapshots) within a pair.", 1, least=1
-    )
-    rounds: int = _setting(
-        "learning", int, "Offline: turns of assimilating and training.", 1, least=1
-    )
-    epochs: int = _setting("learning", int, "Offline: epochs.", 1024, least=1)
-    batch_size: int = _setting("learning", int, "Offline: pairs in a batch.", 32, least=1)
-    learning_rate: float = _setting(
-        "learning", float, "Offline: Adam's step.", 1e-3, least=POSITIVE
-    )
+
+
+@dataclass(frozen=True)
+class OfflineSettings(Group):
+    """The offline method."""
+
+    snapshots: bool = _setting("learning", bool, "Train on the file's states as they are.")
+    pair_lag: int = _setting("learning", int, "Windows (or snapshots) within a pair.", 1, least=1)
+    rounds: int = _setting("learning", int, "Turns of assimilating and training.", 1, least=1)
+    epochs: int = _setting("learning", int, "Passes over the training pairs.", 1024, least=1)
+    batch_size: int = _setting("learning", int, "Pairs in a batch.", 32, least=1)
+    learning_rate: float = _setting("learning", float, "Adam's step.", 1e-3, least=POSITIVE)
     validation_share: float = _setting(
         "learning",
         float,
-        "Offline: the last share of the time, kept to validate on.",
+        "The last share of the time, kept to validate on.",
         0.25,
         least=0,
     )
+
+
+@dataclass(frozen=True)
+class RunSettings(Group):
+    """Members and workers."""
 
     seed: int = _setting("run", int, "Fixes every random draw.", 0, least=0)
     members: int | None = _setting("run", int, "Independent repetitions.", least=1)
     workers: int = _setting("run", int, "Local processes.", 1, least=1)
     scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
 
-    column: Mapping[str, str] = _setting(
-        "reading", dict, "The file's column for one of the model's names.", holds=str
-    )
-    experiment_column: str | None = _setting(
-        "reading", str, "The column or dimension that labels the experiments."
-    )
-    dose: Mapping[str, str] = _setting(
-        "reading", dict, "A variable, and the column with the amounts added to it.", holds=str
-    )
-    inputs: Any = _setting("model", "path", "Inputs that are not columns of the observations.")
-    input_interpolation: str = _setting(
-        "model",
-        str,
-        "Between its times an input stands still, or follows a straight line.",
-        "hold",
-        choices=("hold", "linear"),
-    )
-    horizon: int | None = _setting(
-        "method", int, "The observation times ahead that matter for forecasts.", least=1
-    )
-    test_from: float | str | None = _setting(
-        "method", Time, "A time or date. No fit and no choice sees the data from there on."
-    )
+
+@dataclass(frozen=True)
+class Settings(
+    RunSettings,
+    OfflineSettings,
+    OnlineSettings,
+    AdaptiveSettings,
+    NetworkSettings,
+    MethodSettings,
+    MinimiserSettings,
+    WindowSettings,
+    ErrorSettings,
+    ReadingSettings,
+    ModelSettings,
+    DataSettings,
+):
+    """The settings of `assimilate` and `learn`. None stands for a default that the run derives."""
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Settings:
@@ -248,20 +368,12 @@ class Settings:
             raise InputError("Give --background-std or --background-cov, not both.")
         return settings
 
-    def but(self, **changes: Any) -> Settings:
-        """The same settings with some changed."""
-        return dataclasses.replace(self, **changes)
-
-    def changed(self, names: Iterable[str]) -> list[str]:
-        """Those of the named settings that are not at their defaults."""
-        pairs = ((name, getattr(self, name), getattr(Settings(), name)) for name in names)
-        return [name for name, now, usual in pairs if type(now) is not type(usual) or now != usual]
-
     def group(self, name: str) -> dict[str, Any]:
-        """The settings of one group."""
+        """The settings whose `Option.group` is `name`."""
         return {key: getattr(self, key) for key, option in OPTIONS.items() if option.group == name}
 
 
+GROUPS: tuple[type[Group], ...] = Settings.__bases__[::-1]
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in dataclasses.fields(Settings)}
 _ACCEPTED: dict[type, Any] = {
     bool: bool,
@@ -298,6 +410,11 @@ def _checked(name: str, value: Any) -> Any:
         except ValueError:
             return value
         return _checked_one(name, Option("", float, "", least=POSITIVE), amount)
+    if option.choices and option.kind == "code" and isinstance(value, str | numbers.Real):
+        named = dataclasses.replace(option, kind=str)
+        return (
+            value if ":" in str(value) or value == FROM_PYTHON else _checked_one(name, named, value)
+        )
     return value if isinstance(option.kind, str) else _checked_one(name, option, value)
 
 

@@ -10,8 +10,8 @@ from tfhybrid.api.runs import learn, resume
 from tfhybrid.problem.models import is_hybrid
 from tfhybrid.problem.preparation import CODE
 from tfhybrid.running.run import Run
-from tfhybrid.settings import OPTIONS
-from tfhybrid.storage.run_file import FROM_PYTHON, read_run_file
+from tfhybrid.settings import FROM_PYTHON, OPTIONS
+from tfhybrid.storage.run_file import read_run_file
 from tfhybrid.storage.run_folder import RunFolder
 
 
@@ -57,8 +57,8 @@ class Learner:
         def is_wanted(name: str, value: Any) -> bool:
             if name in CODE and stored.get(name) == FROM_PYTHON:
                 return callable(value) or name != "operator"
-            if name in OPTIONS and isinstance(OPTIONS[name].kind, str):
-                return isinstance(value, int | float)
+            if name in OPTIONS and not OPTIONS[name].is_plain(value):
+                return False
             # The run has replaced these by what it made of them.
             return name not in ("config", "schedule") and (name, value) != ("scaling", "auto")
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from tfhybrid.assimilation.algebra import all_finite, dot, largest, times, transpose_times
 from tfhybrid.assimilation.cost import Cost
-from tfhybrid.assimilation.minimisers import MINIMISERS
-from tfhybrid.assimilation.objective import Minimum, Objective
+from tfhybrid.assimilation.objective import Minimiser, Minimum, Objective
 from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Background, Prior, Record
@@ -50,7 +49,7 @@ class Analyser:
     equations: Equations
     prior: Prior
     operator: Operator
-    minimiser: str
+    minimiser: Minimiser
     capacity: int
     limits: Limits
     screens: bool
@@ -178,7 +177,7 @@ class Analyser:
             return product
 
         objective = Objective(start.shape[0], value_and_gradient, curvature)
-        found = MINIMISERS[self.minimiser](objective, self.limits.tolerance, self.limits.iterations)
+        found = self.minimiser(objective, self.limits.tolerance, self.limits.iterations)
         return found._replace(point=start + to_control(found.point))
 
 

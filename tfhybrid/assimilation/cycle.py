@@ -12,6 +12,8 @@ import numpy as np
 import threadpoolctl
 
 from tfhybrid.assimilation.analysis import Analyser, Limits, Status, nth_window
+from tfhybrid.assimilation.minimisers import MINIMISERS
+from tfhybrid.assimilation.objective import Minimiser
 from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Background, Prior, Record
@@ -49,6 +51,7 @@ class Cycle:
 
     Attributes:
         length: The number of times in a full window.
+        minimiser: A function, or the name of one of `MINIMISERS`.
         guess: Makes a state from observed values [times, m] and their times, for a lost cycle.
         least_capacity: The program has room for at least so many steps in a window.
     """
@@ -59,7 +62,7 @@ class Cycle:
     observations: Observations
     table: Timetable
     length: int
-    minimiser: str = "lbfgs"
+    minimiser: Minimiser | str = "lbfgs"
     limits: Limits = field(default_factory=Limits)
     quasi_static: bool = False
     guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -187,6 +190,7 @@ class Cycle:
     @functools.cached_property
     def _program(self) -> Any:
         model, prior, operator, minimiser = self.model, self.prior, self.operator, self.minimiser
+        minimiser = MINIMISERS[minimiser] if isinstance(minimiser, str) else minimiser
         capacity, screens = self._capacity(), self.limits.outlier > 0
 
         def analyser(constants: Any, limits: Limits) -> Analyser:
@@ -208,8 +212,12 @@ class Cycle:
             return cost.value_and_gradient(tf.zeros([prior.control_size(background)], tf.float64))
 
         choices = (minimiser, capacity, screens)
-        facts = (type(prior), model.physics.shape, model.physics.channels, model.estimate, choices)
-        cache_key = CacheKey(one_gradient, repr(facts))
+        physics, names = model.physics, [getattr(minimiser, "__name__", ""), repr(type(prior))]
+        facts = (names, physics.shape, physics.channels, model.estimate, capacity, screens)
+        # The key does not see a prior's update, a minimiser or a scheme of the user's own.
+        parts = (prior, minimiser, physics.make_scheme())
+        ours = all(part.__module__.startswith("tfhybrid.") for part in parts)
+        cache_key = CacheKey(one_gradient, repr(facts)) if ours else None
         return shared_program(model, (prior.key, operator.key, choices), program, cache_key)
 
 

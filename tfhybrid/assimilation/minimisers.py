@@ -9,7 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from tfhybrid.assimilation.algebra import all_finite, conjugate_gradients, dot, largest
-from tfhybrid.assimilation.objective import MEMORY, MOST_TRIALS, Minimum, Objective, first_step
+from tfhybrid.assimilation.objective import (
+    MEMORY,
+    MOST_TRIALS,
+    Minimiser,
+    Minimum,
+    Objective,
+    first_step,
+)
 from tfhybrid.assimilation.tfp_lbfgs import tfp_lbfgs
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import put, repeat
@@ -104,4 +111,8 @@ def gauss_newton(objective: Objective, tolerance: Tensor, most_iterations: Tenso
     return _descend(objective, tolerance, most_iterations, propose, ())
 
 
-MINIMISERS = {"lbfgs": tfp_lbfgs, "lean-lbfgs": lean_lbfgs, "gauss-newton": gauss_newton}
+MINIMISERS: dict[str, Minimiser] = {
+    "lbfgs": tfp_lbfgs,
+    "lean-lbfgs": lean_lbfgs,
+    "gauss-newton": gauss_newton,
+}

@@ -33,6 +33,10 @@ class Minimum(NamedTuple):
     evaluations: Tensor
 
 
+# (objective, tolerance on the gradient's largest entry, limit on the iterations), in a graph.
+Minimiser = Callable[[Objective, Tensor, Tensor], Minimum]
+
+
 def first_step(value: Tensor, gradient: Tensor) -> Tensor:
     """A step along the gradient that cannot be far too long: a parabola would bottom out at 0."""
     step = tf.minimum(2 * value / dot(gradient, gradient), 1.0)

@@ -7,10 +7,15 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
+from tfhybrid.cli.help import GroupedCommand
 from tfhybrid.cli.tables import print_run
 
 
-@click.command("assimilate")
+@click.command(
+    "assimilate",
+    cls=GroupedCommand,
+    main=("model", "obs_std", "out", "window", "background_std", "method"),
+)
 @click.argument("observations", metavar="OBS", required=False)
 @click.option("--out", metavar="DIR", help="The folder for the results.")
 @options.settings(
@@ -24,8 +29,12 @@ from tfhybrid.cli.tables import print_run
 def command(**given: Any) -> None:
     """Estimate the state with cycled 4D-Var.
 
-    Only OBS, --model, --obs-std and --out are needed. --method is 4dvar (the default), or adaptive
-    for a smoother that tunes its own background errors; --network none says the same.
+    \b
+    Example:
+      tfhybrid assimilate obs.csv --model lorenz96 --obs-std 1 --out run
+
+    --method is 4dvar (the default), or adaptive for a smoother that tunes its own background
+    errors; --network none says the same.
     """
     options.require_out(given)
     print_run(options.function("assimilate")(**given))

@@ -7,10 +7,15 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
+from tfhybrid.cli.help import GroupedCommand
 from tfhybrid.cli.tables import print_run
 
 
-@click.command("learn")
+@click.command(
+    "learn",
+    cls=GroupedCommand,
+    main=("model", "obs_std", "out", "estimate", "network", "method", "horizon"),
+)
 @click.argument("observations", metavar="OBS", required=False)
 @click.option("--out", metavar="DIR", help="The folder for the results.")
 @options.settings(
@@ -22,8 +27,11 @@ from tfhybrid.cli.tables import print_run
 def command(**given: Any) -> None:
     """Learn a correction of a model from observations.
 
-    Only OBS, --model, --obs-std and --out are needed. --method is adaptive (the default), online or
-    offline.
+    \b
+    Example:
+      tfhybrid learn obs.csv --model model.py:MyModel --obs-std 0.5 --out run
+
+    That is all it needs. `tfhybrid init` writes a model to start from.
     """
     options.require_out(given)
     print_run(options.function("learn")(**given))

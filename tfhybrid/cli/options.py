@@ -57,6 +57,8 @@ def _option(name: str) -> Decorator:
             "type": option.kind,
             "callback": lambda _, __, items: items or None,
         }
+    elif option.choices and option.kind == "code":
+        more["metavar"] = f"[{'|'.join(option.choices)}]"
     elif option.choices:
         more["type"] = click.Choice(option.choices)
     elif option.kind in (int, float):

@@ -45,7 +45,12 @@ class Equations:
         self._series = series or (lambda time: model.predictors.at(time, table))
         self._inset = HELD_INSET if model.predictors.held and series is None else 0.0
         plain = not (model.multiplicative or model.predictors.count) and self.physics.channels == 1
-        on_ring = plain and series is None and model.network is not None and len(self.physics.periodic) == 1
+        on_ring = (
+            plain
+            and series is None
+            and model.network is not None
+            and len(self.physics.periodic) == 1
+        )
         self.stencil = Stencil.match(model.network) if on_ring else None
         self._network_size = self.stencil.size if self.stencil else model.network_size
 

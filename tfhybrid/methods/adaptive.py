@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.setup import Setup
+from tfhybrid.settings import AdaptiveSettings
 
 if TYPE_CHECKING:
     from tfhybrid.methods.stages import Stages
@@ -17,7 +18,7 @@ class Adaptive(CycledMethod):
 
     name = "adaptive"
     commands = ("learn", "assimilate")
-    own_settings = ("form", "parameter_std")
+    own_settings = AdaptiveSettings.names()
     tolerance = 1e-2  # The cost is preconditioned, so this is in posterior deviations.
     tunes_itself = True
     remedy = "Try a smaller --dt or a shorter --window, and `tfhybrid check` the model."

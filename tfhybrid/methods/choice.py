@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import InputError, blame_user_code
 from tfhybrid.methods.adaptive import Adaptive
 from tfhybrid.methods.base import Method
 from tfhybrid.methods.four_d_var import FourDVar
 from tfhybrid.methods.offline import Offline
 from tfhybrid.methods.online import Online
 from tfhybrid.problem.data import Data, read_files
+from tfhybrid.problem.preparation import own_code
 from tfhybrid.problem.setup import Setup
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings, flag
@@ -48,7 +49,17 @@ def reopen(command: str, settings: Settings, data: Data) -> Any:
 
 
 def _method_of(settings: Settings) -> Method[Any]:
-    return next(method for method in METHODS if method.name == settings.method)
+    """A built-in method by its name, or the user's own: an object, a class or `file.py:name`."""
+    method = own_code("method", settings.method)
+    if isinstance(method, str):
+        return next(one for one in METHODS if one.name == method)
+    with blame_user_code("The method"):
+        method = method() if isinstance(method, type) else method
+    if not isinstance(method, Method) or not isinstance(getattr(method, "name", None), str):
+        raise InputError(
+            "Your own --method must be a subclass of tfhybrid.extending.Method, with a `name`."
+        )
+    return method
 
 
 def _refuse_learning(settings: Settings) -> None:

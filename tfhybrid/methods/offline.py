@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from tfhybrid.errors import InputError
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.setup import Setup
-from tfhybrid.settings import Settings
+from tfhybrid.settings import OfflineSettings, Settings
 
 if TYPE_CHECKING:
     from tfhybrid.methods.stages import Stages
@@ -18,10 +18,7 @@ class Offline(CycledMethod):
     """Rounds of plain 4D-Var with the current model, each followed by Keras's `fit`."""
 
     name = "offline"
-    own_settings = (
-        *("snapshots", "pair_lag", "rounds", "epochs", "batch_size", "learning_rate"),
-        "validation_share",
-    )
+    own_settings = OfflineSettings.names()
     judged_on = (
         "Forecasts from the analyses of the validation stretch, which chose the best epoch but was "
         "not trained on."

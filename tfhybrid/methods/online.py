@@ -7,14 +7,14 @@ import math
 from tfhybrid.learning.schedules import PRESETS, Schedule, for_grid
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.problem import Problem
-from tfhybrid.settings import Settings, flag
+from tfhybrid.settings import OnlineSettings, Settings, flag
 
 
 class Online(CycledMethod):
     """Each window's weights are the background of the next."""
 
     name = "online"
-    own_settings = ("schedule", "state_schedule", "weight_schedule", "preliminary_windows")
+    own_settings = OnlineSettings.names()
     remedy = "Try a smaller --weight-schedule or --dt, or --method adaptive."
 
     def check(self, settings: Settings) -> None:
@@ -31,7 +31,7 @@ class Online(CycledMethod):
         if settings.schedule is None:
             weights = for_grid(weights, math.prod(physics.grid_shape))
         settings = settings.but(weight_schedule=settings.weight_schedule or weights)
-        given = settings.background_std is not None or settings.background_cov is not None
+        given = settings.has_background_error
         if settings.state_schedule not in (None, state) or (given and settings.schedule is None):
             return settings.but(schedule=None)
         return settings.but(schedule=preset, state_schedule=state)

@@ -22,9 +22,9 @@ from tfhybrid.problem.columns import named_columns, own_names
 from tfhybrid.problem.models import named_physics
 from tfhybrid.reading import ReadOptions, read_array, read_series
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings, flag
+from tfhybrid.settings import FROM_PYTHON, Settings, flag
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
-from tfhybrid.storage.run_file import FROM_PYTHON, names_a_file
+from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.series_file import is_stored_series, restore_series, store_series
 

@@ -17,8 +17,8 @@ from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings
-from tfhybrid.storage.run_file import FROM_PYTHON, names_a_file
+from tfhybrid.settings import FROM_PYTHON, Settings
+from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.saved_models import load_model
 from tfhybrid.usercode.user_code import load_physics
 

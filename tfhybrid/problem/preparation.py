@@ -7,12 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tfhybrid.errors import InputError
 from tfhybrid.problem.models import is_hybrid, is_saved
-from tfhybrid.settings import Settings
-from tfhybrid.storage.run_file import FROM_PYTHON, read_run_file
+from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings
+from tfhybrid.storage.run_file import read_run_file
+from tfhybrid.usercode.user_code import load_object
 
 PathLike = str | os.PathLike[str]
-CODE = ("model", "physics", "network", "operator")
+CODE = tuple(name for name, option in OPTIONS.items() if option.kind == "code")
 
 
 def gather_settings(config: PathLike | None, **given: Any) -> Settings:
@@ -29,6 +31,13 @@ def merge_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> Setti
     if "workers" in given:  # The file's scheduler would win over them.
         values.pop("scheduler", None)
     return Settings.of(values | given)
+
+
+def own_code(name: str, spec: Any) -> Any:
+    """The value of a setting such as `method`, with `file.py:name` replaced by what it names."""
+    if isinstance(spec, str) and spec == FROM_PYTHON:
+        raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
+    return load_object(spec) if isinstance(spec, str) and ":" in spec else spec
 
 
 def code_objects(settings: Settings) -> dict[str, Any]:

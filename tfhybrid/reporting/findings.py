@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from tfhybrid.methods.choice import METHODS
 from tfhybrid.reporting.run import Run
-from tfhybrid.settings import OPTIONS
 
 # Beyond these limits the page raises a doubt.
 MOST_RELATIVE_TMSE = 1.05
@@ -199,11 +199,10 @@ def setting_tables(runs: Sequence[Run]) -> list[Table]:
 
 
 def _used(run: Run) -> dict[str, Any]:
-    """The run's settings, without those whose help says that they are for another method."""
-    others = tuple(
-        f"{m.title()}:" for m in OPTIONS["method"].choices if m != run.settings.get("method")
-    )
-    unused = {name for name, option in OPTIONS.items() if option.help.startswith(others)}
+    """The run's settings, without those of other methods."""
+    method = run.settings.get("method")
+    unused = {name for one in METHODS if one.name != method for name in one.own_settings}
+    unused -= {name for one in METHODS if one.name == method for name in one.own_settings}
     return {name: value for name, value in run.settings.items() if name not in unused}
 
 

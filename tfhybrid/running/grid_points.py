@@ -44,7 +44,7 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     plain = {
         name: value
         for name, value in values.items()
-        if (not isinstance(OPTIONS[name].kind, str) or isinstance(value, float))
+        if (OPTIONS[name].is_plain(value))
         and (name in _FIRST_SETTINGS or value != getattr(Settings(), name))
     }
     digest = hashlib.sha256(

@@ -21,10 +21,9 @@ from tfhybrid.running.newer_data import append_newer, read_newer
 from tfhybrid.running.results import noted_warnings
 from tfhybrid.running.run import Run
 from tfhybrid.series import Series
-from tfhybrid.settings import OPTIONS, Settings, flag
+from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings, flag
 from tfhybrid.storage.checkpoints import load_checkpoints
 from tfhybrid.storage.run_file import (
-    FROM_PYTHON,
     fixed_settings,
     names_a_file,
     read_document,

@@ -17,11 +17,10 @@ import numpy as np
 import tomli_w
 
 from tfhybrid.errors import InputError
-from tfhybrid.settings import OPTIONS, Settings, Time
+from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings, Time
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
-FROM_PYTHON = "<Python object>"
 _RECORDS = ("format_version", "command", "derived", "versions")
 _PACKAGES = ("tfhybrid", "tensorflow", "tensorflow-probability", "keras", "numpy")
 _SYNTAX = 'Write each setting as name = 0.5 or name = "text", with plain quotes and spaces.'
@@ -131,7 +130,7 @@ def fixed_settings(document: Mapping[str, Any]) -> dict[str, str]:
         for name, option in OPTIONS.items()
         if option.group != "reading"
         and name not in ("workers", "scheduler")
-        and not (isinstance(option.kind, str) and isinstance(document.get(name, ""), str))
+        and (option.is_plain(document.get(name)) or isinstance(document.get(name), list))
     }
 
 
