@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import difflib
 import math
@@ -131,8 +132,8 @@ class ReadingSettings(Group):
         "reading", str, "The model's unit of time, for dates: day, 6h."
     )
     date_format: str | None = _setting("reading", str, "The form of dates, such as %d/%m/%Y.")
-    fill_value: tuple[float, ...] = _setting(
-        "reading", float, "A number that means missing.", many=True
+    fill_value: tuple[float | str, ...] = _setting(
+        "reading", str, "A number or a word that means missing.", many=True
     )
     decimal: str | None = _setting("reading", str, "The decimal mark.", choices=(".", ","))
     encoding: str | None = _setting("reading", str, "The encoding of a text file.")
@@ -433,7 +434,10 @@ def _checked_one(name: str, option: Option, value: Any) -> Any:
     value = option.kind(value)
     if option.choices and value not in option.choices:
         raise InputError(f"{flag(name)} must be one of {', '.join(option.choices)}, not {value!r}.")
-    if option.kind is float and name != "fill_value" and not math.isfinite(value):
+    if name == "fill_value":
+        with contextlib.suppress(ValueError):
+            return float(value)
+    if option.kind is float and not math.isfinite(value):
         raise InputError(f"{flag(name)} must be a finite number, not {value}.")
     if option.least is not None and value < option.least:
         bound = "positive" if option.least == POSITIVE else f"at least {option.least:g}"

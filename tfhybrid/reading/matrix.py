@@ -6,8 +6,8 @@ import numpy as np
 
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.options import ReadOptions, Request
-from tfhybrid.reading.common.values import blank_fills
 from tfhybrid.reading.grids.choosing import data_variables, named
 from tfhybrid.reading.grids.gridded import axis_labels
 from tfhybrid.reading.sources import Variables, open_source
@@ -38,7 +38,7 @@ def read_array(
             raise InputError(f"it holds {content.dtype} values. Give an array of real numbers.")
         if not values.size:
             raise InputError("it holds no values.")
-        values = blank_fills(values, options.fill_value)
+        values = blank_fills(values, options.fills)
         if (bad := ~np.isfinite(np.atleast_1d(values))).any():
             position = ", ".join(str(i + 1) for i in np.argwhere(bad)[0])
             raise InputError(

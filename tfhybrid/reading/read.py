@@ -14,10 +14,10 @@ from tfhybrid.reading.common.joining import as_experiments, as_one_series
 from tfhybrid.reading.common.names import find, key, listing, renamed
 from tfhybrid.reading.common.options import ReadOptions, Request
 from tfhybrid.reading.common.values import finish, question_idle_sites
-from tfhybrid.reading.grids.arrays import name_axes, variable_from_array
+from tfhybrid.reading.grids.bare_arrays import name_axes, variable_from_array
 from tfhybrid.reading.grids.experiments import experiment_dim, split_experiments
 from tfhybrid.reading.grids.gridded import series_from_variables
-from tfhybrid.reading.grids.variables import Variable
+from tfhybrid.reading.grids.variables import Variable, merge_versions
 from tfhybrid.reading.several import is_path, split_source
 from tfhybrid.reading.sources import Content, Variables, naming, open_source, source_name
 from tfhybrid.reading.tables.table import Table
@@ -37,9 +37,9 @@ def read_series(
     """Read observations, states or predictors.
 
     Args:
-        source: The path of a table, a workbook, or a netCDF, .npy or .npz file; an xarray, pandas
-            or NumPy object; or a `Series`, which is returned as it is. Or several of these: a
-            pattern, a list, or a dictionary by the experiments' labels.
+        source: The path of a file; an xarray, pandas or NumPy object; or a `Series`, which is
+            returned as it is. Or several of these: a pattern, a list, or a dictionary by the
+            experiments' labels.
         options: What the user says about the file.
         prefer: Variables to take, best first, from a netCDF or .npz file that has several.
         names: The model's variables, observed quantities and inputs, which are always values.
@@ -76,8 +76,10 @@ def _read_checked(source: object, request: Request) -> Series:
     parts = split_source(source, request)
     series = _read_one(source, request) if parts is None else _read_several(source, parts, request)
     with naming(name):
-        series = finish(replace(series, source=name), options.fill_value)
-    if left := [f"{n.title} ({n.role}: {n.why})" for n in request.notes.values() if n.left_out]:
+        series = finish(replace(series, source=name), options.fills)
+    if options.variable is None and (
+        left := [f"{n.title} ({n.role}: {n.why})" for n in request.notes.values() if n.left_out]
+    ):
         message = f"{name}: left out {', '.join(left)}. --variable names the columns to read."
         warnings.warn(message, HybridWarning, stacklevel=4)
     if request.need_times and "observations" in request.prefer[:1] and options.variable is None:
@@ -124,6 +126,7 @@ def _interpret(content: Content, request: Request) -> Series:
         return series_from_table(table, request)
     pairs = renamed([variable.name for variable in variables], options.column)
     variables = [replace(variables[i], name=name) for i, name in pairs]
+    variables = merge_versions(variables)
     if not content.named_dims:
         return _read_variables(name_axes(variables, request), request)
     if (dim := experiment_dim(variables, request)) is None:

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import bz2
-import gzip
-import lzma
 import os
 import re
 import stat
 import sys
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,26 +17,25 @@ import pandas as pd
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common.limits import MAX_TEXT_BYTES, check_shape
 from tfhybrid.reading.common.options import ReadOptions, Request
-from tfhybrid.reading.grids.arrays import open_npz, read_npy
-from tfhybrid.reading.grids.netcdf import open_netcdf
+from tfhybrid.reading.formats.archives import COMPRESSED, decompress, unzip_table, zip_entries
+from tfhybrid.reading.formats.matlab import read_matlab
+from tfhybrid.reading.formats.netcdf import open_netcdf
+from tfhybrid.reading.formats.numpy_files import open_npz, read_npy
+from tfhybrid.reading.formats.parquet import read_parquet
+from tfhybrid.reading.formats.workbook import read_workbook
+from tfhybrid.reading.formats.zarr_store import is_zarr, open_zarr
 from tfhybrid.reading.grids.variables import Variable, variables_from_xarray
 from tfhybrid.reading.tables.table import Table, table_from_pandas
 from tfhybrid.reading.tables.text import read_text
-from tfhybrid.reading.tables.workbook import read_workbook
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_PACKED: dict[bytes, Callable[[Path], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-# Tables pack to about a third of their size, and nearly empty ones to a fiftieth.
-_MAX_PACKING = 200
+_ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+_BINARY = (*_NETCDF, *_ZIP, b"\x93NUMPY", b"MATLAB ", b"PAR1")
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook. Save it as .xlsx or CSV",
-    b"PAR1": "a Parquet file. Save it as CSV, or pass the pandas frame from Python",
-    b"GRIB": "a GRIB file. Convert it to netCDF",
-    b"MATLAB ": "a MATLAB file. Save it as CSV or netCDF",
+    b"ARROW1": "a Feather file. Save it as Parquet, or pass the pandas frame from Python",
+    b"GRIB": "a GRIB file. Convert it with `cdo -f nc4 copy IN OUT.nc` or with ecCodes' "
+    "`grib_to_netcdf -o OUT.nc IN`",
     b"%PDF": "a PDF document. Save the table as CSV",
     b"\x80\x04\x95": "a pickle, which is never loaded because it can run code. Save it as CSV",
     b"\x80\x05\x95": "a pickle, which is never loaded because it can run code. Save it as CSV",
@@ -52,7 +45,7 @@ _FOREIGN = {
 
 @dataclass(frozen=True)
 class Variables:
-    """The arrays of a file. Those of a .npz file have no names for their dimensions."""
+    """The arrays of a file. Those of NumPy and MATLAB have no names for their dimensions."""
 
     variables: list[Variable]
     named_dims: bool = True
@@ -77,9 +70,9 @@ def open_source(source: object, request: Request) -> Iterator[Content]:
     with naming(name):
         if isinstance(source, str | os.PathLike):
             with _open_file(name, request) as content:
-                yield _unpack_records(content, options)
+                yield _prepare(content, options)
         else:
-            yield _unpack_records(_from_object(source, options), options)
+            yield _prepare(_from_object(source, options), options)
 
 
 @contextmanager
@@ -97,12 +90,14 @@ def naming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: it does not fit in memory. Save a shorter period.") from None
 
 
-def _unpack_records(content: Content, options: ReadOptions) -> Content:
+def _prepare(content: Content, options: ReadOptions) -> Content:
     if isinstance(content, np.ndarray) and content.dtype.names:
         if any(content.dtype[name].shape for name in content.dtype.names):
             raise InputError("its fields are arrays themselves. Save them with `numpy.savez`.")
         native = content.ravel().astype(content.dtype.newbyteorder("="))
         return table_from_pandas(pd.DataFrame(native), options.decimal)
+    if isinstance(content, Table):
+        return content.without([fill for fill in options.fill_value if isinstance(fill, str)])
     return content
 
 
@@ -142,65 +137,59 @@ def _open_file(name: str, request: Request) -> Iterator[Content]:
     path = Path(os.path.expanduser(name))  # noqa: PTH111 - pathlib's raises for an unknown user.
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
-        raise InputError("it is a folder. Give a file in it.")
-    if not stat.S_ISREG(status.st_mode):
+        if not is_zarr(path):
+            raise InputError(f"it is a folder. Give a file in it, or a pattern: '{path / '*.nc'}'.")
+        found = open_zarr(path)
+        yield found if isinstance(found, np.ndarray) else Variables(found)
+    elif not stat.S_ISREG(status.st_mode):
         raise InputError("it is a pipe or a device. Save the data to a file first.")
+    else:
+        with _open_by_content(path, request, name) as content:
+            yield content
+
+
+@contextmanager
+def _open_by_content(path: Path, request: Request, name: str) -> Iterator[Content]:
+    options = request.options
     with path.open("rb") as stream:
         start = stream.read(32)
     if not start:
         raise InputError("the file is empty.")
-    for magic, what in _FOREIGN.items():
-        if start.startswith(magic):
-            raise InputError(f"it is {what}.")
+    entries = zip_entries(path) if start.startswith(_ZIP) else []
     if start.startswith(_NETCDF):
         with open_netcdf(path) as variables:
             yield Variables(variables)
     elif start.startswith(b"\x93NUMPY"):
         yield read_npy(path)
-    elif not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        yield read_text(_text_bytes(path, start, status.st_size), request, name)
-    elif _is_npz(path):
+    elif start.startswith(b"PAR1"):
+        yield read_parquet(path, options.decimal)
+    # Version 4 has no mark of its own.
+    elif re.match(rb"MATLAB \d\.\d MAT", start) or (path.suffix == ".mat" and b"\0\0" in start[:4]):
+        yield Variables(read_matlab(path, start, options), named_dims=False)
+    elif "xl/workbook.xml" in entries:
+        yield read_workbook(path, options)
+    elif any(entry.endswith(".npy") for entry in entries):
         with open_npz(path) as variables:
             yield Variables(variables, named_dims=False)
-    else:
-        yield read_workbook(path, request.options)
-
-
-def _is_npz(path: Path) -> bool:
-    """Tell a .npz file from a workbook, and refuse any other zip archive."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            entries = archive.namelist()
-    except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        raise InputError(
-            "the workbook or .npz file is cut short or damaged. Save it again."
-        ) from None
-    if "xl/workbook.xml" in entries:
-        return False
-    if any(entry.endswith(".npy") for entry in entries):
-        return True
-    raise InputError(
-        "it is a zip archive, but neither an xlsx workbook nor a .npz file with arrays. Unpack it, "
-        "or save the table as .xlsx or CSV."
-    )
-
-
-def _text_bytes(path: Path, start: bytes, size: int) -> bytes:
-    opener = next((opener for magic, opener in _PACKED.items() if start.startswith(magic)), None)
-    if size > MAX_TEXT_BYTES:
+    elif start.startswith(_ZIP):
+        yield _read_text(unzip_table(path, entries, options.sheet), request, name)
+    elif start.startswith(COMPRESSED):
+        yield _read_text(decompress(path, start), request, name)
+    elif path.stat().st_size > MAX_TEXT_BYTES and not start.startswith(tuple(_FOREIGN)):
         raise InputError(f"it is over the limit of {MAX_TEXT_BYTES:,} bytes for text. Use netCDF.")
-    if opener is None:
-        return path.read_bytes()
-    limit = min(MAX_TEXT_BYTES, max(_MAX_PACKING * size, 20_000_000))
-    data = bytearray()
-    try:
-        with opener(path) as stream:
-            while len(data) <= limit and (chunk := stream.read(1 << 20)):
-                data += chunk
-    except (EOFError, OSError, zlib.error, lzma.LZMAError):
-        raise InputError("the compressed file is cut short or damaged. Copy it again.") from None
-    if len(data) > limit:
-        raise InputError(f"it unpacks to over the limit of {limit:,} bytes. Unpack it first.")
-    if data.startswith((*_NETCDF, b"\x93NUMPY", b"PK\x03\x04")):
+    else:
+        _refuse_foreign(start)
+        yield read_text(path.read_bytes(), request, name)
+
+
+def _read_text(unpacked: bytes, request: Request, name: str) -> Table:
+    _refuse_foreign(unpacked)
+    if unpacked.startswith((*_BINARY, *COMPRESSED)):
         raise InputError("only text tables are read while compressed. Unpack it first.")
-    return bytes(data)
+    return read_text(unpacked, request, name)
+
+
+def _refuse_foreign(start: bytes) -> None:
+    for magic, what in _FOREIGN.items():
+        if start.startswith(magic):
+            raise InputError(f"it is {what}.")

@@ -1,4 +1,4 @@
-"""Dates as people type them, and as netCDF files count them."""
+"""Dates as people type them."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from tfhybrid.reading.common.units import parse_time_unit
 from tfhybrid.reading.tables import cells
 
 DATE = "datetime64[us]"
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4})(?!\d),?(.*)")
+_COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
 
 
@@ -38,10 +38,52 @@ def parse_dates(
             )
         dates = _guess(texts, place)
         advice = "is not a date like the others. Correct it, or give --date-format, as in %d/%m/%y"
+        if np.isnat(dates).any() and (formats := _readings(texts)):
+            advice = f"has a short year. Give --date-format {' or '.join(map(repr, formats))}"
     if np.isnat(dates).any():
         bad = int(np.argmax(np.isnat(dates)))
         raise InputError(f"{place(bad)}: the time {texts[bad][:40]!r} {advice}.")
     return dates
+
+
+def _readings(texts: list[str]) -> dict[str, np.ndarray]:
+    """The dates under each order of day, month and year that fits all of texts such as 3/1/20."""
+    if not (found := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( [\d:]+)?", texts[0])):
+        return {}
+    orders = ("dmy", "mdy", "ymd") if len(found[2]) == 2 else ("dmY", "mdY")
+    formats = [found[1].join(f"%{part}" for part in order) + _clock(texts[0]) for order in orders]
+    dates = {date_format: _convert(texts, date_format) for date_format in formats}
+    return {form: read for form, read in dates.items() if not np.isnat(read).any()}
+
+
+def _clock(text: str) -> str:
+    if text[-2:].upper() in ("AM", "PM"):
+        return " %I:%M:%S %p" if text.count(":") > 1 else " %I:%M %p"
+    return ["", " %H:%M", " %H:%M:%S"][min(text.count(":"), 2)]
+
+
+def evenly_spaced_format(texts: list[str]) -> str | None:
+    """The only order of day, month and year in which these dates rise by equal steps."""
+    readings = _readings(texts)
+    steps = {form: np.diff(dates).astype(np.int64) for form, dates in readings.items()}
+    even = [form for form, step in steps.items() if step.min() == step.max() > 0]
+    # 1/1/20, 2/1/20, 3/1/20 are as likely to be three months as three days.
+    monthly = any((dates == dates.astype("datetime64[M]")).all() for dates in readings.values())
+    return even[0] if len(even) == 1 and not monthly else None
+
+
+def stated_format(title: str) -> str | None:
+    """The format that a title such as "Date (MM/DD/YYYY)" states."""
+    found = re.search(r"\b(mm([-/.])dd|dd([-/.])mm)[-/.]yy(yy)?[)\]]?$", title.lower())
+    if not found:
+        return None
+    stated = found[0].rstrip(")]").replace("yyyy", "%Y").replace("yy", "%y")
+    return stated.replace("mm", "%m").replace("dd", "%d")
+
+
+def decimal_years(dates: np.ndarray) -> np.ndarray:
+    """Dates as years with a fraction."""
+    return 1970 + parse_time_unit("year").since_1970(dates.astype(DATE))
 
 
 def _convert(texts: list[str], date_format: str) -> np.ndarray:
@@ -83,7 +125,7 @@ def _guess(texts: list[str], place: Callable[[int], str]) -> np.ndarray:
     if not any(failures) and not dotted and (day_first != month_first).any():
         first = int(np.argmax(day_first != month_first))
         mark = next(parts[2] for parts in found if parts)
-        clock = ["", " %H:%M", " %H:%M:%S"][min(texts[first].count(":"), 2)]
+        clock = _clock(texts[first])
         raise InputError(
             f"{place(first)}: {texts[first]!r} may have the day or the month first. Give "
             f"--date-format '%d{mark}%m{mark}%Y{clock}' or '%m{mark}%d{mark}%Y{clock}'."
@@ -91,58 +133,18 @@ def _guess(texts: list[str], place: Callable[[int], str]) -> np.ndarray:
     return day_first if failures[0] <= failures[1] else month_first
 
 
-def compact_dates(numbers: np.ndarray) -> np.ndarray | None:
-    """Numbers such as 20240131 as dates, if every one of them is a date."""
-    for digits, date_format in ((8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M")):
-        years = numbers / 10.0 ** (digits - 4)
+def compact_dates(numbers: np.ndarray, named: bool = False) -> np.ndarray | None:
+    """Numbers such as 20240131 as dates, if every one of them is a date.
+
+    202401 and 2024031 could as well count steps. They are dates if their column is `named` so, or
+    if they leap to the next year.
+    """
+    for digits, date_format in _COMPACT.items():
+        years = numbers // 10.0 ** (digits - 4)
         # From 1800, because seconds since 1970 now start with 17.
         if ((years >= 1800) & (years < 2200) & (numbers == np.floor(numbers))).all():
+            if digits < 8 and not named and len(np.unique(years)) in (1, len(np.unique(numbers))):
+                return None
             dates = _convert([str(int(number)) for number in numbers], date_format)
             return None if np.isnat(dates).any() else dates
     return None
-
-
-def decode_cf(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
-    """Times in "days since 2000-01-01": dates, or time since 1970 in a model's own calendar."""
-    import cftime
-
-    calendar = calendar.lower()
-    step, origin = re.split(r"\s+since\s+", units.strip(), maxsplit=1, flags=re.IGNORECASE)
-    origin = re.sub(r"^(\d+-\d+)$", r"\1-01", re.sub(r"^(\d+)$", r"\1-01", origin))
-    known = np.isfinite(counts)
-    counts = np.where(known, counts, 0)
-    try:
-        unit = parse_time_unit(step)
-        start = cftime.num2date(0, f"days since {origin}", calendar)
-        epoch = cftime.datetime(1970, 1, 1, calendar=calendar, has_year_zero=start.has_year_zero)
-    except (ValueError, TypeError, OverflowError):
-        raise InputError(
-            f"the times' units {units!r} in the calendar {calendar!r} are not understood. Write "
-            "them as in 'days since 2000-01-01'."
-        ) from None
-    offset = (start - epoch).total_seconds()
-    if np.abs(counts).max(initial=0) * unit.seconds + abs(offset) > 9e12:
-        raise InputError(f"a time of {np.abs(counts).max():g} {units} is too far away for a date.")
-    real = calendar in _REAL_CALENDARS
-    if unit.name in ("month", "year"):
-        months = counts * unit.count * (12 if unit.name == "year" else 1)
-        elapsed = _months_to_seconds(months, start.year, start.month, calendar)
-    else:
-        elapsed = counts * unit.seconds
-    # Rounding removes the noise of fractions of a day, yet keeps fast sampling.
-    tick = 1000 if unit.seconds >= 3600 else 1
-    micro = np.rint(elapsed * (1e6 / tick)).astype(np.int64) * tick + round(offset * 1e6)
-    times = micro.astype(DATE if real else "timedelta64[us]")
-    times[~known] = "NaT"
-    return times
-
-
-def _months_to_seconds(months: np.ndarray, year: int, month: int, calendar: str) -> np.ndarray:
-    import cftime
-
-    def first_day(later: float) -> cftime.datetime:
-        years, index = divmod(month - 1 + int(later), 12)
-        return cftime.datetime(year + years, index + 1, 1, calendar=calendar)
-
-    knots = np.union1d(np.floor(months), np.floor(months) + 1)
-    return np.interp(months, knots, [(first_day(k) - first_day(0)).total_seconds() for k in knots])

@@ -13,11 +13,16 @@ MAX_TEXT_BYTES = 2_000_000_000
 MAX_COLUMNS = 100_000
 MAX_WORKBOOK_BYTES = 1_000_000_000  # Unpacked.
 MAX_WORKBOOK_CELLS = 25_000_000
-# Real workbooks unpack to about ten times their size.
-MAX_WORKBOOK_RATIO = 200
+# Tables pack to about a third of their size, workbooks to a tenth, and empty ones to a fiftieth.
+MAX_PACKING = 200
 # A long table may fill only this many cells per row, once its array passes SPARSE_VALUES.
 SPARSE_VALUES = 50_000_000
 MAX_CELLS_PER_ROW = 100
+
+
+def unpacked_limit(packed: int) -> int:
+    """The most bytes to which a compressed file of this size may unpack."""
+    return min(MAX_TEXT_BYTES, max(MAX_PACKING * packed, 20_000_000))
 
 
 def check_shape(shape: Iterable[int], what: str, limit: int = MAX_VALUES) -> None:
@@ -46,7 +51,7 @@ def check_workbook(archive: zipfile.ZipFile) -> None:
     """Refuse a workbook that unpacks to too much. `zipfile` never reads past a declared size."""
     unpacked = sum(entry.file_size for entry in archive.infolist())
     packed = sum(entry.compress_size for entry in archive.infolist())
-    limit = min(MAX_WORKBOOK_BYTES, max(MAX_WORKBOOK_RATIO * packed, 20_000_000))
+    limit = min(MAX_WORKBOOK_BYTES, unpacked_limit(packed))
     if unpacked > limit:
         raise InputError(
             f"the workbook unpacks to {unpacked:,} bytes, over the limit of {limit:,} for its "

@@ -21,7 +21,10 @@ TIME = _words(
     "year years yr month months week weeks day days hour hours minute minutes second seconds "
     "step timestep time_step zeit datum jahr temps année annee tiempo fecha año"
 )
-SITE = _words(
+STATION_NUMBER = _words(
+    "site_no site_number site_code station_no station_number station_code stations_id stn staid"
+)
+SITE = STATION_NUMBER | _words(
     "site sites station stations location sensor species name names label series site_id "
     "station_id sensor_id site_name station_name site_names site_index station_index"
 )
@@ -32,6 +35,21 @@ POSITION = _words("x y z lon lat longitude latitude depth height altitude level 
 MEMBER = _words("member members ensemble ens ensemble_member realization realisation")
 EXPERIMENT = _words("experiment experiments trajectory trajectories subject subjects id") | {
     f"{name}_id" for name in ("experiment", "trajectory", "subject")
+}
+DATE_PARTS = {
+    "year": r"#?(years?|yr|yy|yyyy|jahr|ann[ée]e|a[ñn]n?o)",
+    "month": r"months?|mon|mnth|mo|mm|monat|mois|mes",
+    "day": r"days?|dy|dd|da|dom|day_of_month|tag|jour|d[ií]a",
+    "day of the year": r"doy|yday|day_?of_?year|jday|julian(_?day)?|ddd|days?",
+    "hour": r"hours?|hrs?|hh|stunde|heure|hora",
+    "minute": r"minutes?|min|mn|mi|mm",
+    "second": r"seconds?|sec|ss",
+}
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), start=1)
+    for spelling in (name, name[:3], name[:4], str(number), f"{number:02}")
 }
 ROW_NUMBER = _words("index row id")
 
@@ -57,6 +75,18 @@ def is_time(name: object) -> bool:
             r"(time|date)_(in_)?(s|sec|min|h|hr|d|utc|(second|hour|day|year)s?)", key(name)
         )
     )
+
+
+def is_about_dates(name: object) -> bool:
+    """Whether a name speaks of dates, as MESS_DATUM and TIMESTAMP_START do."""
+    return bool(
+        re.search(r"(^|[_/.])(date|datum|timestamp|datetime|yyyy_?mm\w*)($|[_/.])", key(name))
+    )
+
+
+def month_number(name: str) -> float:
+    """The month that a name or a number stands for, from 1. NaN if it is none."""
+    return _MONTH_NUMBERS.get(key(name).removesuffix("."), np.nan)
 
 
 def is_std_of(name: str, other: str) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,13 @@ class ReadOptions:
     Attributes:
         variable: The netCDF variable, array or column with the values; commas separate several.
         time_column: The column or variable with the times. A column may be given by its number,
-            counting from 1.
+            counting from 1. Commas separate the parts of a date.
         site_column: The column of a long table that says which site each row is for.
         std_variable: The column or variable with an error deviation for each value.
         interval: The time between rows, for data with no times. They then start at 0.
         time_unit: The model's unit of time, such as "day" or "6h". Dates need it.
         date_format: A `strptime` format, such as "%d/%m/%Y".
-        fill_value: Numbers that stand for a missing value. NaN says that there is none.
+        fill_value: Numbers or words that stand for a missing value. NaN says that there is none.
         decimal: The decimal mark, "." or ",". The other one may then group thousands.
         encoding: The encoding of a text file that has no byte-order mark.
         sheet: The name of a workbook's sheet, or its number counting from 1.
@@ -43,7 +43,7 @@ class ReadOptions:
     interval: float | None = None
     time_unit: str | None = None
     date_format: str | None = None
-    fill_value: tuple[float, ...] = ()
+    fill_value: tuple[float | str, ...] = ()
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -53,11 +53,8 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         # TOML gives lists and integers, and Python callers a bare number.
-        try:
-            fills = tuple(float(fill) for fill in np.atleast_1d(self.fill_value))
-        except (TypeError, ValueError):
-            raise InputError(f"--fill-value must be a number, not {self.fill_value!r}.") from None
-        object.__setattr__(self, "fill_value", fills)
+        given = np.array(self.fill_value, dtype=object).ravel()
+        object.__setattr__(self, "fill_value", tuple(map(_fill, given)))
         for name in (
             "variable",
             "time_column",
@@ -88,6 +85,20 @@ class ReadOptions:
                     f"--encoding {self.encoding!r} is not known. Try utf-8, cp1252 or utf-16."
                 ) from None
 
+    @property
+    def fills(self) -> tuple[float, ...]:
+        """The numbers among the fill values."""
+        return tuple(fill for fill in self.fill_value if isinstance(fill, float))
+
+
+def _fill(given: Any) -> float | str:
+    try:
+        return float(given)
+    except (TypeError, ValueError):
+        if isinstance(given, str):
+            return given.strip()
+        raise InputError(f"--fill-value must be a number or a word, not {given!r}.") from None
+
 
 class Note(NamedTuple):
     """The role of a column or variable, and the reason for it."""
@@ -104,6 +115,7 @@ class Request:
 
     Attributes:
         showing: The data is only looked at, so it needs nothing that only a model would.
+        calendar: The model's calendar in which durations count from 1970, if they are dates.
         notes: Collects the role of each column as it is settled, by the column's title.
     """
 
@@ -113,6 +125,7 @@ class Request:
     need_times: bool = True
     experiments: bool = False
     showing: bool = False
+    calendar: str = ""
     notes: dict[str, Note] = field(default_factory=dict)
 
     def note(self, title: str, role: str, why: str) -> None:

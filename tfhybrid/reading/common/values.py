@@ -10,28 +10,11 @@ import numpy as np
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.fills import suspect_fills
 from tfhybrid.reading.common.options import Request
 from tfhybrid.series import Series
 
 _TELLING_ROWS = 5  # Fewer values may be equal, or count, by chance.
-_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
-_LARGE = (32767, 32768, 2147483647, 1e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36, 3.402823e38)
-_USUAL_FILLS = (-99.0, *(sign * float(fill) for fill in _NINES + _LARGE for sign in (-1, 1)))
-
-
-def _equals(values: np.ndarray, fill: float) -> np.ndarray:
-    """Equal as far as float32 keeps it. Huge fills are typed short: 9.97e36 for 9.96921e36."""
-    if np.isinf(fill):
-        return values == fill
-    margin = abs(fill) * (1e-3 if abs(fill) >= 1e19 else 1e-7)
-    return (values >= fill - margin) & (values <= fill + margin)
-
-
-def blank_fills(values: np.ndarray, fills: tuple[float, ...]) -> np.ndarray:
-    """The values with NaN in place of each stated fill value."""
-    for fill in fills:
-        values = np.where(_equals(values, fill), np.nan, values)
-    return values
 
 
 def place_rows(
@@ -72,7 +55,7 @@ def finish(series: Series, fills: tuple[float, ...]) -> Series:
             f"--fill-value={value} if it means missing."
         )
     if not np.isnan(fills).any():
-        _refuse_unstated_fill(series)
+        _refuse_unstated_fills(series)
     if series.std is not None:
         if (bad := ~missing & ~((series.std > 0) & np.isfinite(series.std))).any():
             raise InputError(
@@ -117,31 +100,17 @@ def question_idle_sites(series: Series, request: Request) -> None:
         )
 
 
-def _refuse_unstated_fill(series: Series) -> None:
-    """Refuse a customary fill value that lies far outside the other values of its site."""
-    values = series.values
-    large = values[(values >= 99) | (values <= -99)]
-    present = [fill for fill in _USUAL_FILLS if _equals(large, fill).any()]
-    if not present:
+def _refuse_unstated_fills(series: Series) -> None:
+    if not (suspects := suspect_fills(series.values)):
         return
-    rest = blank_fills(values, tuple(present))
-
-    def bound(extreme: np.ufunc) -> np.ndarray:
-        # A site with nothing else is compared with all the others.
-        own = np.asarray(extreme.reduce(rest, axis=(0, 1)))
-        return np.where(np.isnan(own), float(extreme.reduce(own, axis=None)), own)
-
-    low, high = bound(np.fmin), bound(np.fmax)
-    for fill in present:
-        gap = np.maximum(low - fill, fill - high)
-        far = (gap > 3 * (high - low)) & (gap > abs(fill) / 2)
-        if fill <= -999:  # Nothing else explains this among values that are never negative.
-            far |= low >= 0
-        if (suspect := _equals(values, fill) & (far | np.isnan(gap))).any():
-            raise InputError(
-                f"the value {fill:.10g} {_locate(series, suspect)} lies far outside the rest. If "
-                f"it means missing, give --fill-value={fill:.10g}; if it is real, --fill-value=nan."
-            )
+    fill, where = next(iter(suspects.items()))
+    flags = " ".join(f"--fill-value={fill:.10g}" for fill in suspects)
+    others = ", ".join(f"{fill:.10g}" for fill in list(suspects)[1:])
+    raise InputError(
+        f"the value {fill:.10g} {_locate(series, where)} lies far outside the rest"
+        f"{others and ', and so does '}{others}. If it means missing, give {flags}; if it is real, "
+        "--fill-value=nan."
+    )
 
 
 def _order_sites(series: Series) -> Series:

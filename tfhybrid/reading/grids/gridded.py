@@ -9,9 +9,11 @@ import pandas as pd
 
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.calendars import model_calendar
+from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.limits import check_shape
 from tfhybrid.reading.common.options import Request
-from tfhybrid.reading.common.values import blank_fills, place_rows
+from tfhybrid.reading.common.values import place_rows
 from tfhybrid.reading.grids.choosing import choose_values, find_clock, find_time_dim, named
 from tfhybrid.reading.grids.records import as_column, read_records
 from tfhybrid.reading.grids.variables import Variable
@@ -23,6 +25,8 @@ from tfhybrid.series import Series
 def series_from_variables(variables: list[Variable], request: Request) -> Series:
     """Read the values of a netCDF file, a .npz file or an xarray object."""
     clock = find_clock(variables, request)
+    if clock is not None and clock.is_dates:
+        request = replace(request, calendar=model_calendar(clock.text("calendar")))
     chosen, singled_out = choose_values(variables, clock, request)
     first = chosen[0]
     for variable in chosen:
@@ -71,7 +75,7 @@ def _read_grid(
     stack = len(chosen) > 1 or not space
 
     def load(variable: Variable) -> np.ndarray:
-        return blank_fills(variable.numbers(order), options.fill_value)
+        return blank_fills(variable.numbers(order), options.fills)
 
     values = np.stack([load(v) for v in chosen], axis=2) if stack else load(chosen[0])
     std = None

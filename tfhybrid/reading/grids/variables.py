@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from tfhybrid.errors import InputError
-from tfhybrid.reading.common.dates import decode_cf
+from tfhybrid.reading.common.calendars import decode_cf
 from tfhybrid.reading.common.limits import check_shape
+from tfhybrid.reading.grids.unpacking import is_unpacked_range, unpack, valid_range
 from tfhybrid.reading.tables.table import spell
 
 
@@ -41,7 +44,7 @@ class Variable:
 
     @property
     def is_dates(self) -> bool:
-        return self.kind == "M" or " since " in self.text("units").lower()
+        return self.kind == "M" or bool(re.search(" since | as %y", self.text("units").lower()))
 
     def text(self, attribute: str) -> str:
         """An attribute, or ""."""
@@ -52,8 +55,7 @@ class Variable:
         check_shape(self.sizes.values(), repr(self.name))
         data = self.loader()
         if self.is_numeric and self.is_dates:
-            calendar = self.text("calendar") or "standard"
-            return decode_cf(np.atleast_1d(data).astype(float), self.text("units"), calendar)
+            return decode_cf(np.atleast_1d(data), self.text("units"), self.text("calendar"))
         if data.dtype.kind in "OSU":
             return np.array([spell(cell) for cell in data.flat], dtype=str).reshape(data.shape)
         return data
@@ -84,21 +86,61 @@ def variables_from_xarray(data: Any) -> list[Variable]:
     if isinstance(data, xr.DataArray):
         unusable = data.name is None or data.name in data.coords or data.name in data.dims
         data = data.to_dataset(name="values" if unusable else data.name)
-    # The user may have opened the file without unpacking it.
-    data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-    found = []
+    found, coordinates = [], set(data.coords)
     for name, array in data.variables.items():
+        if array.dtype.kind == "S" and array.dtype.itemsize == 1:  # Text as an array of letters.
+            array = xr.decode_cf(xr.Dataset({"text": array}))["text"].variable
+        array = _as_stored(array)
         attrs, kind = dict(array.attrs), array.dtype.kind
-        if kind == "O" and array.size and hasattr(first := array.values.flat[0], "calendar"):
-            import cftime
-
-            attrs.update(units="seconds since 1970-01-01", calendar=first.calendar)
-            counts = cftime.date2num(array.values, attrs["units"], first.calendar)
-            array, kind = xr.Variable(array.dims, counts), "f"
-        if name in data.coords:
+        if name in coordinates:
             attrs["is_coordinate"] = True
         sizes = sizes_of(tuple(map(str, array.dims)), array.shape)
-        found.append(
-            Variable(str(name), sizes, "U" if kind in "OST" else kind, array.to_numpy, attrs)
-        )
+        loader = partial(_load, array, str(name))
+        found.append(Variable(str(name), sizes, "U" if kind in "OST" else kind, loader, attrs))
     return found
+
+
+def _as_stored(array: Any) -> Any:
+    """Dates as counts again, where their calendar or their precision matters."""
+    first = array.values.flat[0] if array.dtype.kind == "O" and array.size else None
+    is_coarse = array.dtype.kind == "M" and array.encoding.get("dtype") == np.float32
+    if not hasattr(first, "calendar") and not (is_coarse and "units" in array.encoding):
+        return array
+    from xarray.conventions import encode_cf_variable
+
+    array = array.copy(deep=False)
+    if array.encoding.get("dtype") != np.float32:
+        array.encoding = {"units": "seconds since 1970-01-01", "dtype": np.dtype("f8")}
+    return encode_cf_variable(array)
+
+
+def _load(array: Any, name: str) -> np.ndarray:
+    """Finish what xarray leaves undone: all if it was told not to decode, and the valid range."""
+    attrs, encoding = dict(array.attrs), array.encoding
+    if not {"scale_factor", "add_offset"} & set(encoding):
+        attrs.setdefault("missing_value", encoding.get("missing_value"))
+    elif not is_unpacked_range(attrs, stored := np.dtype(encoding.get("dtype", float))):
+        slack = np.array([-0.5, 0.5]) * (stored.kind != "f")
+        limits = (valid_range(attrs) + slack) * encoding.get("scale_factor", 1)
+        attrs["valid_range"] = np.sort(limits) + encoding.get("add_offset", 0)
+    if array.dtype.kind != "f" and "source" not in encoding:
+        attrs.setdefault("_FillValue", [])  # Only a file has unwritten cells.
+    return unpack(array.to_numpy(), attrs, name)
+
+
+def merge_versions(variables: list[Variable]) -> list[Variable]:
+    """Merge the dimension `expver`, along which ERA5 has final and preliminary values."""
+
+    def merged(variable: Variable) -> np.ndarray:
+        versions = np.moveaxis(variable.load(), list(variable.sizes).index("expver"), 0)
+        return reduce(lambda final, later: np.where(np.isnan(final), later, final), versions)
+
+    return [
+        replace(
+            v, sizes={d: n for d, n in v.sizes.items() if d != "expver"}, loader=partial(merged, v)
+        )
+        if v.sizes.get("expver") and v.is_numeric and not v.is_dates
+        else v
+        for v in variables
+        if v.name != "expver"
+    ]

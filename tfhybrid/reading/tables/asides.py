@@ -6,10 +6,12 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.tables.date_parts import repeats_dates
 from tfhybrid.reading.tables.table import Table
 
 
@@ -22,9 +24,18 @@ def _is_whole(table: Table, column: int) -> bool:
 
 
 def _counts(table: Table, column: int) -> bool:
-    return _is_whole(table, column) and pd.Series(table.columns[column]).nunique() > 0.9 * len(
-        table.lines
+    """Whether whole numbers mostly rise by one, in the file's order or else once sorted."""
+    if table.is_words(column) or table.is_dates(column) or not _is_whole(table, column):
+        return False
+    numbers = pd.to_numeric(table.columns[column], errors="coerce")
+    return any(
+        (np.diff(order) == 1).sum() >= len(order) / 2 for order in (numbers, np.sort(numbers))
     )
+
+
+def _is_about_another(table: Table, column: int) -> bool:
+    about = names.key(table.names[column]).partition("_")[2]
+    return about in map(names.key, table.names) and _is_whole(table, column)
 
 
 def _always(table: Table, column: int) -> bool:
@@ -40,6 +51,10 @@ class _Rule(NamedTuple):
     why: str
 
 
+_IDENTIFIER = (
+    r"(.*_)?(id|no|nr|number|code)|(station|site|agency)\w+"
+    r"|stn|s(ta|ou)id|wban|usaf|wmo|gau?ge|serial"
+)
 _RULES = (
     _Rule(
         "counter",
@@ -57,17 +72,18 @@ _RULES = (
     ),
     _Rule("time", r".*", Table.is_dates, "it holds other dates"),
     _Rule(
+        "label",
+        _IDENTIFIER,
+        lambda table, column: _is_constant(table, column) and _is_whole(table, column),
+        "it is one identifier throughout",
+    ),
+    _Rule(
         "flag",
-        r"(.*_)?(cd|qc|qa|qf|flags?|[qms]flag|quality|qual|qualifiers?|status|attributes)(_.*)?",
+        r"(.*_)?(qc|qa|qf|qn|flags?|[qms]flag|quality|qual|qualifiers?|status|attributes)(_.*)?|.*_cd",
         _is_whole,
         "it holds codes about the values",
     ),
-    _Rule(
-        "label",
-        r"(.*_)?(id|no|nr|number|code)|stn|staid|wban|usaf|wmo|gauge|gage|serial|(station|site)\w+",
-        _is_constant,
-        "it is one identifier throughout",
-    ),
+    _Rule("flag", r"q_.*", _is_about_another, "it holds codes about the values"),
 )
 # In a long table these place the sites, even if there is only one.
 _PLACE = _Rule(
@@ -82,11 +98,14 @@ def set_aside(table: Table, free: list[int], request: Request) -> list[int]:
     """Returns the `free` columns that may hold values or sites, and says why the rest do not."""
     keys = [names.key(name) for name in table.names]
     labelling = names.SITE | names.VARIABLE | names.MEMBER
-    rules = _RULES if (labelling | names.VALUE) & set(keys) else (*_RULES, _PLACE)
+    is_long = (labelling - names.STATION_NUMBER | names.VALUE) & set(keys)
+    rules = _RULES if is_long else (*_RULES, _PLACE)
     spoken_for = request.spoken_for(table.names)
     aside = {}
     for i in free:
-        if i not in spoken_for and keys[i] not in labelling:
+        # One station's number is a label. Several say what each row is for.
+        numbering = keys[i] in names.STATION_NUMBER and not (names.VALUE & set(keys))
+        if i not in spoken_for and (numbering or keys[i] not in labelling):
             fits = (r for r in rules if re.fullmatch(r.pattern, keys[i]) and r.test(table, i))
             if rule := next(fits, None):
                 aside[i] = rule
@@ -95,3 +114,19 @@ def set_aside(table: Table, free: list[int], request: Request) -> list[int]:
     for i, rule in aside.items():
         request.leave_out(table.title(i), rule.role, rule.why)
     return [i for i in free if i not in aside]
+
+
+def beside_dates(table: Table, taken: set[int], dates: np.ndarray, request: Request) -> set[int]:
+    """The columns that their cells alone show to be no values, whatever their names."""
+    found = set()
+    for i in sorted(
+        set(range(min(len(table.names), 20))) - taken - request.spoken_for(table.names)
+    ):
+        if repeats_dates(table, i, dates):
+            request.leave_out(table.title(i), "time", "it gives the times again")
+        elif not table.has_header and i < min(taken) and _is_constant(table, i):
+            request.leave_out(table.title(i), "label", "it is one identifier throughout")
+        else:
+            continue
+        found.add(i)
+    return found

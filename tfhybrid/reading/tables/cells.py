@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Iterable
 from enum import Enum
 
@@ -10,6 +11,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>"}
     | {"#n/a", "#na", "#nv", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "?", "\\n"}
 )
+_MARKED_MISSING = re.compile(r"MM|\*+|/{2,}|-{4,}")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _SIGNS |= {0xFEE0 + code: chr(code) for code in range(33, 127)}  # Full-width forms.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
@@ -25,6 +27,9 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
+_TIME_OF_DAY = re.compile(
+    r"(\d\d?)(?::|\.(?=\d\d\.))(\d\d)(?:[:.](\d\d(?:\.\d+)?))? ?(?:([AaPp])[Mm]|Z|UTC)?"
+)
 _DATE = re.compile(
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d|\d{8}(?=T)"
     rf"|(?:[a-z]+,? )?(?:\d{{1,4}}[-/ .]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:,? \d{{4}})?)"
@@ -48,6 +53,21 @@ def clean(cell: str) -> str:
     return cell.strip().removeprefix("'")
 
 
+def is_missing(cell: str) -> bool:
+    """Whether a clean cell stands for no value."""
+    return cell.casefold() in MISSING or bool(_MARKED_MISSING.fullmatch(cell))
+
+
+def clock_seconds(cell: str) -> float:
+    """The seconds since midnight of a cell such as 13:30, 1:30 PM or 13.30.00. Otherwise NaN."""
+    if not (found := _TIME_OF_DAY.fullmatch(clean(cell))):
+        return float("nan")
+    hours, minutes, seconds = (float(part or 0) for part in found.group(1, 2, 3))
+    if found[4]:
+        hours = hours % 12 + 12 * (found[4] in "Pp")
+    return hours * 3600 + minutes * 60 + seconds if minutes < 60 else float("nan")
+
+
 def marks(cell: str) -> list[str]:
     """The decimal marks under which a clean cell is a number: both for 12 and for 1,234."""
     return [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
@@ -56,7 +76,7 @@ def marks(cell: str) -> list[str]:
 def kind(cell: str) -> Kind:
     """Classify a cell."""
     cell = clean(cell)
-    if cell.casefold() in MISSING:
+    if is_missing(cell):
         return Kind.MISSING
     if any(form.fullmatch(cell) for form in (*_NUMBER.values(), _INFINITY, _DATE, CLOCK)):
         return Kind.VALUE
@@ -76,13 +96,14 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 def to_number(cell: str, decimal: str | None) -> float:
     """Read a clean cell. The text of the ValueError continues a sentence about the cell."""
-    if cell.casefold() in MISSING:
+    if is_missing(cell):
         return float("nan")
     possible = marks(cell)
     if not possible:
         if _INFINITY.fullmatch(cell):
             return float(cell)
-        raise ValueError("is not a number. Correct it, or leave the cell empty if it is missing")
+        flag = shlex.quote(f"--fill-value={cell[:40]}")
+        raise ValueError(f"is not a number. Correct it, or give {flag} if it means missing")
     if decimal is None and len(possible) == 2 and re.search("[.,]", cell):
         raise ValueError("may hold a decimal mark or a thousands separator. Give --decimal . or ,")
     if decimal is not None and decimal not in possible:

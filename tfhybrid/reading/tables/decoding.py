@@ -19,7 +19,7 @@ _MARKS = (
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # Only the bytes that are not UTF-8 are read as Windows-1252, since edited files mix the two.
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_NOT_TEXT = "it is not a text table, an xlsx workbook, netCDF, .npy or .npz."
+_NOT_TEXT = "it is not a text table, nor xlsx, netCDF, NumPy, MATLAB or Parquet."
 
 
 def decode_lines(data: bytes, encoding: str | None, source: str) -> list[str]:

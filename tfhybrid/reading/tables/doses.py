@@ -9,8 +9,8 @@ import numpy as np
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.options import Request
-from tfhybrid.reading.common.values import blank_fills
 from tfhybrid.reading.tables.table import Table
 
 _UNSUPPORTED = {
@@ -45,7 +45,7 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
         return table, {}, set()
 
     def numbers(column: int) -> np.ndarray:
-        found = blank_fills(table.numbers(column), options.fill_value)
+        found = blank_fills(table.numbers(column), options.fills)
         return np.where(np.isnan(found), 0.0, found)
 
     def event(key: str) -> np.ndarray:

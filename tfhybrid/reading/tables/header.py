@@ -11,6 +11,7 @@ from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables.cells import Kind, clean, kind, marks
+from tfhybrid.reading.tables.crosswise import month_columns, times_across
 from tfhybrid.reading.tables.lines import SPACES, split
 
 Row = Sequence[str]
@@ -39,6 +40,12 @@ def find_start(rows: Sequence[Row], lines: Sequence[int], line_word: str) -> Sta
         raise InputError("no row holds a number. Is this the right file, with all its rows?")
     late = firsts[len(firsts) // 2 :]
     lead = min(late, key=lambda column: (-late.count(column), column))
+
+    for i in range(min(len(rows) - 1, 30)):
+        if times_across(rows[i], rows[i + 1][:50]):
+            return Start(i, i + 1)
+        if kinds[i].count(Kind.VALUE) > 1:
+            break
 
     def holds_values(i: int) -> bool:
         if Kind.VALUE not in kinds[i]:
@@ -125,17 +132,27 @@ def is_title(line: str, first: str, separator: str) -> bool:
 def commented_header(above: list[str], separator: str, width: int, request: Request) -> list[str]:
     """The names in a comment such as `# time x0 x1`, which is how NumPy writes a header."""
     known = [*request.names, *filter(None, [request.options.time_column])]
-    for line in reversed(above):
+
+    def cut(line: str) -> list[str]:
         text = line.lstrip("#%/! \t")
-        for row in (split(text, separator), text.split(","), text.split()):
-            if len(row) != width or Kind.VALUE is kind(row[0]):
-                continue
-            # A sentence may have as many words as the table has columns.
-            if (
-                names.is_time(row[0])
-                or any(names.matches(name, row) for name in known[:10])
-                or (width > 1 and names.numbered_order(row))
-                or (width > 1 and separator != SPACES and " " not in text.strip())
-            ):
-                return row
+        rows = (split(text, separator), text.split(","), text.split())
+        return next((r for r in rows if len(r) == width and kind(r[0]) is not Kind.VALUE), [])
+
+    def is_names(row: list[str], line: str) -> bool:
+        """A sentence may have as many words as the table has columns."""
+        year = names.DATE_PARTS["year"]
+        return bool(row) and bool(
+            names.is_time(row[0])
+            or re.fullmatch(year, names.key(row[0]))
+            or (separator != SPACES and separator in line and any(map(names.is_about_dates, row)))
+            or month_columns(row)
+            or any(names.matches(name, row) for name in known[:10])
+            or (width > 1 and names.numbered_order(row))
+            or (width > 1 and separator != SPACES and " " not in line.lstrip("#%/! \t").strip())
+        )
+
+    for i in reversed(range(len(above))):
+        if is_names(row := cut(above[i]), above[i]):
+            upper = cut(above[i - 1]) if i and _gives_units(row) else []
+            return upper if is_names(upper, above[i - 1]) else row
     return []

@@ -60,6 +60,17 @@ def split(line: str, separator: str) -> list[str]:
         raise InputError(f"the line that starts {line[:30]!r} cannot be read: {error}.") from None
 
 
+def fill_row(line: str, full: str, separator: str) -> str:
+    """A short row with NaN in the columns of a `full` row that it leaves blank."""
+    cells = split(line, separator)
+    if separator == SPACES:
+        ends = [cell.end() for cell in re.finditer(r"\S+", full)]
+        own = {cell.end(): cell[0] for cell in re.finditer(r"\S+", line)}
+        if set(own) <= set(ends):  # The columns are lined up.
+            cells = [own.get(end, "NaN") for end in ends]
+    return separator.join(cells + ["NaN"] * (count_cells(full, separator) - len(cells)))
+
+
 def count_cells(line: str, separator: str) -> int:
     """As `len(split(...))`, but quicker."""
     if separator == SPACES or '"' in line:
@@ -69,7 +80,10 @@ def count_cells(line: str, separator: str) -> int:
 
 def find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that cuts these first lines into equal rows of the most values."""
-    late = lines[len(lines) // 2 :][-30:]
+    # Notes may outnumber the rows, and say nothing of the separator.
+    rows = [line for line in lines if _is_numeric(line[:200])]
+    rows = rows if len(rows) >= max(2, len(lines) / 4) else lines
+    late = rows[len(rows) // 2 :][-30:]
     scores = {separator: _score(late, separator) for separator in ("\t", ";", "|", ",")}
     if decimal == "," and not any('"' in line for line in late):
         scores[","] = 0
@@ -83,6 +97,10 @@ def find_separator(lines: list[str], decimal: str | None) -> str:
     if scores[best] > 0:
         return best
     return next((mark for mark in "\t;|," if mark in lines[0] and mark != decimal), "\t")
+
+
+def _is_numeric(line: str) -> bool:
+    return sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
 
 
 def _score(lines: list[str], separator: str) -> float:

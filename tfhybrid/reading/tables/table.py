@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -50,6 +51,20 @@ class Table:
     def rows(self, keep: np.ndarray) -> Table:
         """Keep some rows."""
         return replace(self, columns=[data[keep] for data in self.columns], lines=self.lines[keep])
+
+    def without(self, fills: Collection[float | str]) -> Table:
+        """With these words and numbers as missing cells."""
+
+        def blank(data: np.ndarray) -> np.ndarray:
+            if data.dtype.kind != "O":
+                marked = np.isin(data, numbers) if numbers and data.dtype.kind in "fiu" else False
+                return np.where(marked, np.nan, data) if np.any(marked) else data
+            codes, distinct = pd.factorize(data)
+            marked = np.array([*(cells.clean(str(cell)) in fills for cell in distinct), False])
+            return np.where(marked[codes], np.nan, data)
+
+        numbers = [fill for fill in fills if not isinstance(fill, str)]
+        return replace(self, columns=list(map(blank, self.columns))) if fills else self
 
     def is_empty(self, column: int) -> bool:
         """Whether every cell is missing."""

@@ -9,9 +9,12 @@ import pandas as pd
 
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.limits import check_pivot
 from tfhybrid.reading.common.options import Request
-from tfhybrid.reading.common.values import blank_fills, place_rows
+from tfhybrid.reading.common.values import place_rows
+from tfhybrid.reading.tables.asides import beside_dates
+from tfhybrid.reading.tables.crosswise import times_down
 from tfhybrid.reading.tables.doses import take_doses
 from tfhybrid.reading.tables.experiments import find_experiments, refuse_restart
 from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
@@ -26,6 +29,7 @@ def series_from_table(table: Table, request: Request) -> Series:
     """Read a table of either layout."""
     if not len(table.lines) or not table.columns:
         raise InputError("it holds no values.")
+    table, request = times_down(table, request)
     table, doses, taken = take_doses(table, request)
     if table.has_header:
         table = _rename(table, request)
@@ -36,6 +40,8 @@ def series_from_table(table: Table, request: Request) -> Series:
     else:
         stamps, clocks = find_times(table, request)
         taken |= clocks
+    if stamps is not None and stamps.dtype.kind == "M":
+        taken |= beside_dates(table, taken, stamps, request)
     if not table.has_header and request.options.column:
         table = _rename(
             replace(table, names=[str(i + 1) for i in range(len(table.names))]), request
@@ -121,7 +127,10 @@ def _assemble(
     def conflict(i: int, j: int) -> str:
         same = "time and site" if roles.is_long else "time"
         both = f"{table.place(rows[i])} and {table.place(rows[j])}"
-        remedy = f"{advice}. If they are of different experiments, give --experiment-column"
+        remedy = (
+            f"{advice}. If the time is in several columns, list them in --time-column. If the rows "
+            "are of different experiments, give --experiment-column"
+        )
         if times.experiments is not None:
             same += f" in experiment {str(times.experiments[times.index[rows[i]]])!r}"
             remedy = "Remove one, or average them"
@@ -154,7 +163,7 @@ def _is_bare_vector(table: Table, request: Request) -> bool:
 
 def _stack(table: Table, columns: list[int], request: Request) -> np.ndarray:
     values = np.stack([table.numbers(i) for i in columns], axis=1)
-    return blank_fills(values, request.options.fill_value)
+    return blank_fills(values, request.options.fills)
 
 
 def _times_by_count(table: Table, roles: Roles, request: Request) -> np.ndarray:

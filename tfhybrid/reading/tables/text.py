@@ -14,9 +14,18 @@ from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_COLUMNS, check_shape
 from tfhybrid.reading.common.options import ReadOptions, Request
 from tfhybrid.reading.tables import cells
+from tfhybrid.reading.tables.crosswise import month_columns
 from tfhybrid.reading.tables.decoding import decode_lines
 from tfhybrid.reading.tables.header import commented_header, filled_width, find_start, is_title
-from tfhybrid.reading.tables.lines import SPACES, content_lines, count_cells, find_separator, split
+from tfhybrid.reading.tables.lines import (
+    SPACES,
+    content_lines,
+    count_cells,
+    fill_row,
+    find_separator,
+    split,
+)
+from tfhybrid.reading.tables.margins import find_extent
 from tfhybrid.reading.tables.table import Table, column_of
 
 _SAMPLE_LINES = 300
@@ -41,6 +50,8 @@ def read_text(data: bytes, request: Request, source: str) -> Table:
     if lines[0].lstrip()[:1] in "{[<" and lines[-1].rstrip()[-1:] in "}]>":
         raise InputError("it looks like JSON, XML or a web page, not a table. Save it as CSV.")
     separator = declared[1] if declared else find_separator(lines[:_SAMPLE_LINES], options.decimal)
+    extent = find_extent(lambda i: split(lines[i], separator), numbers, "line")
+    lines, numbers = lines[extent.start : extent.stop], numbers[extent.start : extent.stop]
     sample = [split(line, separator) for line in lines[:_SAMPLE_LINES]]
     start = find_start(sample, numbers, "line")
     body, body_numbers = lines[start.body :], numbers[start.body :]
@@ -52,11 +63,15 @@ def read_text(data: bytes, request: Request, source: str) -> Table:
         header = commented_header(everything[: reference - 1], separator, len(first), request)
     else:
         header, reference = sample[start.header], numbers[start.header]
-        if (repeat := lines[start.header]) in body and repeat != body[
-            0
-        ]:  # Files joined end to end.
+        repeat = lines[start.header]
+        if repeat in body and repeat != body[0]:  # Files joined end to end.
             body_numbers = [n for n, line in zip(body_numbers, body, strict=True) if line != repeat]
             body = [line for line in body if line != repeat]
+    if month_columns(header) or (extent.unfinished and not header):
+        full = max(body[:_SAMPLE_LINES], key=lambda line: count_cells(line, separator))
+        body, first = [fill_row(line, full, separator) for line in body], split(full, separator)
+        if len(header) == len(first) - 1 and 0 in month_columns(header):
+            header = ["year", *header]
     if separator == SPACES and len(header) != len(first) and _DATE_THEN_CLOCK.search(body[0]):
         body = [_DATE_THEN_CLOCK.sub(r'"\1 \2"', line) for line in body]
         first = split(body[0], separator)
@@ -76,7 +91,8 @@ def read_text(data: bytes, request: Request, source: str) -> Table:
     titles = titles or [""] * width
     seen = cells.evident_mark(cell for row in sample[start.body :] for cell in row[:200])
     columns = _parse(body, separator, titles, options, seen)
-    return Table(titles, columns, np.array(body_numbers), "line", options.decimal, seen)
+    table = Table(titles, columns, np.array(body_numbers), "line", options.decimal, seen)
+    return table.without(extent.fills)
 
 
 def _keep_gaps(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 
 import numpy as np
@@ -9,12 +10,19 @@ import pandas as pd
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
+from tfhybrid.reading.common.dates import compact_dates
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables import cells
+from tfhybrid.reading.tables.date_parts import (
+    Parts,
+    join_parts,
+    listed_parts,
+    named_parts,
+    unnamed_parts,
+)
 from tfhybrid.reading.tables.table import Table
 from tfhybrid.reading.tables.times import column_stamps
 
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
 _AMBIGUOUS = (
     "its first column may or may not be the times. If it is, give --time-column 1. If the file has "
     "no times, give the time between rows with --interval."
@@ -25,59 +33,97 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[i
     """The time of each row, if the table gives it, and the columns that are about time."""
     options = request.options
     values = request.model_columns(table.names)
-    named = [i for i, name in enumerate(table.names) if names.is_time(name) and i not in values]
+    free = [i for i in range(len(table.names)) if i not in values]
+    named = [i for i in free if names.is_time(table.names[i])]
+    parts: Parts = {}
     if options.time_column is not None:
-        column = names.find(options.time_column, table.names, "--time-column", by_number=True)
-    elif joined := _join_columns(table, named, request):
-        return joined
-    elif named:
-        # Among other names for time, T is a temperature.
-        likely = [i for i in named if table.names[i] != "T"] or named
-        likely = [i for i in likely if names.key(table.names[i]) == "time"] or likely
-        if len(likely) > 1:
-            choices = names.listing(table.names[i] for i in likely)
-            raise InputError(f"the times could be any of {choices}. Choose with --time-column.")
-        column = likely[0]
-        if table.names[column] == "T" and (
-            column > 0 or options.interval is not None or not request.need_times
-        ):
-            return None, set()
-    elif dated := [i for i in range(len(table.names)) if table.is_dates(i)]:
-        column = dated[0]
-    elif _first_column_is_time(table, request):
-        column = 0
+        found = names.find_all(options.time_column, table.names, "--time-column", by_number=True)
+        column, why = found[0], "--time-column names it"
+        parts = listed_parts(table, found) if len(found) > 1 else {}
     else:
+        dated = [i for i in free if _holds_dates(table, i)]
+        parts = _spread_date(table, free, named, dated, request)
+        column, why = (0, "") if parts else _one_column(table, named, dated, request)
+    if parts:
+        stamps, used = join_parts(table, parts, request), set(parts.values())
+    elif column < 0:
         return None, set()
-    others = [i for i in named if i != column and names.key(table.names[i]) != "t"]
+    else:
+        stamps, used = column_stamps(table, column, options), {column}
+        request.note(table.title(column), "time", why)
+    spoken_for = request.spoken_for(table.names)
+    others = [i for i in named if i not in used | spoken_for and names.key(table.names[i]) != "t"]
     if others:
-        _warn(f"The times are in {table.title(column)}; {table.title(others[0])} was left out.")
-    return column_stamps(table, column, options), {column, *others}
+        _warn(f"The times are in {table.title(min(used))}; {table.title(others[0])} was left out.")
+    for i in others:
+        request.note(table.title(i), "unused", "it is named like a time, but is not the time")
+    return stamps, used | set(others)
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    if table.is_dates(column):
+        return True
+    data = table.columns[column]
+    is_named = data.dtype.kind in "fiu" and names.is_about_dates(table.names[column])
+    return is_named and compact_dates(data[~pd.isna(data)][:1], named=True) is not None
+
+
+def _spread_date(
+    table: Table, free: list[int], named: list[int], dated: list[int], request: Request
+) -> Parts:
+    """The columns of a date that is given in parts. None if one column has it whole."""
+    options = request.options
+    if dated:
+        date = next((i for i in dated if i in named), dated[0])
+        if table.columns[date].dtype.kind == "m":
+            return {}
+        parts = named_parts(table, free, date)
+        # A date that has its hour needs none from the column beside it.
+        stamps = column_stamps(table, date, options) if parts else np.zeros(0)
+        whole = (
+            stamps.dtype.kind == "M" and (stamps == stamps.astype("M8[D]"))[~np.isnat(stamps)].all()
+        )
+        return parts if whole else {}
+    if table.has_header:
+        parts = named_parts(table, free)
+        has_time = any(
+            names.key(table.names[i]) == "time" for i in set(named) - set(parts.values())
+        )
+        return {} if has_time else parts
+    stated = options.interval or options.site_column or options.date_format
+    return {} if stated or not request.need_times else unnamed_parts(table)
+
+
+def _one_column(
+    table: Table, named: list[int], dated: list[int], request: Request
+) -> tuple[int, str]:
+    """The column of the times and the reason for it. -1 if there is none."""
+    # Among other names for time, T is a temperature.
+    likely = [i for i in named if table.names[i] != "T"] or ([] if dated else named)
+    likely = [i for i in likely if names.key(table.names[i]) == "time"] or likely
+    # A year or a month beside whole dates is a part of them.
+    partial = "|".join(names.DATE_PARTS[part] for part in ("year", "month", "day", "hour"))
+    rest = [i for i in likely if not re.fullmatch(partial, names.key(table.names[i]))]
+    if (
+        dated
+        and set(rest) <= set(dated)
+        and (rest or len(likely) > 1 or "year" in map(names.key, table.names))
+    ):
+        likely = rest
+    if len(likely) > 1:
+        choices = names.listing(table.names[i] for i in likely)
+        raise InputError(f"the times could be any of {choices}. Choose with --time-column.")
+    if likely:
+        stated = request.options.interval is not None or not request.need_times
+        is_value = table.names[likely[0]] == "T" and (likely[0] > 0 or stated)
+        return -1 if is_value else likely[0], "it is named like a time"
+    if dated:
+        return dated[0], "it is the first column of dates"
+    return 0 if _first_column_is_time(table, request) else -1, "it is first, and in order"
 
 
 def _warn(message: str) -> None:
     warnings.warn(f"{message} --time-column chooses the times.", HybridWarning, stacklevel=3)
-
-
-def _join_columns(
-    table: Table, named: list[int], request: Request
-) -> tuple[np.ndarray, set[int]] | None:
-    """Dates spread over columns: date and time, or year, month, day and so on."""
-    columns = {names.key(table.names[i]): i for i in named}
-    if {"date", "time"} <= set(columns):
-        date, clock = columns["date"], columns["time"]
-        if cells.CLOCK.fullmatch(str(table.columns[clock][0]).strip()):
-            days = column_stamps(table, date, request.options)
-            clocks = column_stamps(table, clock, type(request.options)())
-            if days.dtype.kind == "M" and clocks.dtype.kind == "m":
-                return days + clocks, {date, clock}
-    if {"year", "month"} <= set(columns) <= set(_DATE_PARTS):
-        parts = pd.DataFrame({"day": 1} | {k: table.numbers(i) for k, i in columns.items()})
-        dates = pd.to_datetime(parts, errors="coerce").to_numpy()
-        if np.isnat(dates).any():
-            place = table.place(int(np.argmax(np.isnat(dates))))
-            raise InputError(f"{place}: its {', '.join(columns)} do not make a date.")
-        return dates, set(columns.values())
-    return None
 
 
 def _first_column_is_time(table: Table, request: Request) -> bool:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
-from tfhybrid.reading.common.dates import DATE, compact_dates, parse_dates
+from tfhybrid.reading.common.calendars import count_in
+from tfhybrid.reading.common.dates import DATE, compact_dates, parse_dates, stated_format
 from tfhybrid.reading.common.options import ReadOptions, Request
 from tfhybrid.reading.common.units import parse_time_unit
 from tfhybrid.reading.tables import cells
@@ -46,7 +47,7 @@ def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray
         return _numbers_or_dates(table, column, options)
     codes, texts = table.labels(column)
     texts = [cells.clean(text) for text in texts]
-    given = [i for i, text in enumerate(texts) if text.casefold() not in cells.MISSING]
+    given = [i for i, text in enumerate(texts) if not cells.is_missing(text)]
     texts, size = [texts[i] for i in given], len(texts)
 
     def place(i: int) -> str:
@@ -58,7 +59,9 @@ def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray
         full = [f"{text}:00" if text.count(":") == 1 else text for text in texts]
         parsed = pd.to_timedelta(full, errors="coerce").to_numpy()
     elif options.date_format is not None or any(map(cells.is_date, texts[:10])):
-        parsed = parse_dates(texts, options.date_format, place)
+        parsed = parse_dates(
+            texts, options.date_format or stated_format(table.names[column]), place
+        )
     elif texts and all(cells.kind(text) is cells.Kind.WORD for text in texts[:10]):
         raise InputError(
             f"{place(0)}: the time {texts[0][:40]!r} is neither a number nor a date. Give "
@@ -77,7 +80,10 @@ def _numbers_or_dates(table: Table, column: int, options: ReadOptions) -> np.nda
     known = ~np.isnan(numbers)
     if not known.any():
         return numbers
-    dates = compact_dates(numbers[known])
+    title = table.names[column]
+    dates = compact_dates(
+        numbers[known], names.is_about_dates(title) or names.key(title) == "month"
+    )
     low, high = numbers[known].min(), numbers[known].max()
     serial = low > 15_000 and high < 75_000  # From 1941 to 2105.
     if serial and names.key(table.names[column]) in ("date", "dates", "datetime", "datum"):
@@ -131,7 +137,7 @@ def order_times(stamps: np.ndarray, request: Request) -> Times:
         times = parse_time_unit(unit).since_1970(labels)
     else:
         seconds = labels / np.timedelta64(1, "s")
-        times = labels = seconds / parse_time_unit(unit).seconds
+        times = labels = count_in(parse_time_unit(unit), seconds, request.calendar)
     if (np.diff(times) <= 0).any():
         raise InputError("some of its dates are too close to tell apart. Give times as numbers.")
     if options.interval is not None and request.need_times and len(times) > 1:

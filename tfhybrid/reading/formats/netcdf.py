@@ -14,6 +14,7 @@ import numpy as np
 
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common.limits import check_shape
+from tfhybrid.reading.grids.unpacking import unpack
 from tfhybrid.reading.grids.variables import Variable, sizes_of
 
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
@@ -35,6 +36,7 @@ def open_netcdf(path: Path) -> Iterator[list[Variable]]:
         raise InputError(_DAMAGED.format(getattr(error, "strerror", error))) from None
     with dataset:
         dataset.set_auto_chartostring(False)
+        dataset.set_auto_maskandscale(False)
         try:
             variables = list(_walk(dataset, set()))
         except (OSError, RuntimeError, ValueError, AttributeError) as error:
@@ -54,26 +56,23 @@ def _walk(group: Any, seen: set[str]) -> Iterator[Variable]:
             name = f"{group.path}/{name}".lstrip("/")
         seen.add(name)
         attrs = {attribute: stored.getncattr(attribute) for attribute in stored.ncattrs()}
-        yield Variable(name, sizes_of(dims, shape), kind, partial(_load, stored), attrs)
+        yield Variable(name, sizes_of(dims, shape), kind, partial(_load, stored, attrs), attrs)
     for child in group.groups.values():
         yield from _walk(child, seen)
 
 
-def _load(stored: Any) -> np.ndarray:
-    """Read a variable. The library unpacks it, and masks fills and values out of valid range."""
+def _load(stored: Any, attrs: dict[str, Any]) -> np.ndarray:
     check_shape(stored.shape, repr(stored.name))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
-            data = np.ma.asarray(stored[...])
+            data = np.asarray(stored[...])
     except (OSError, RuntimeError, ValueError, TypeError, IndexError) as error:
         raise InputError(_DAMAGED.format(f"{stored.name}: {error}")) from None
     if data.dtype.kind == "S":
-        letters = np.ascontiguousarray(np.atleast_1d(data.filled(b"")))
+        letters = np.ascontiguousarray(np.atleast_1d(data))
         return letters.view(f"S{letters.shape[-1]}")[..., 0]
-    if np.ma.is_masked(data) and data.dtype.kind in "fiu":
-        return np.ma.filled(data.astype(np.float64), np.nan)
-    return np.ma.getdata(data)
+    return unpack(data, attrs, stored.name)
 
 
 def _check_classic_length(stream: BinaryIO, length: int) -> None:

@@ -16,9 +16,11 @@ from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_WORKBOOK_CELLS, check_shape, check_workbook
 from tfhybrid.reading.common.options import ReadOptions
+from tfhybrid.reading.formats.optional import damage_reported
 from tfhybrid.reading.tables import cells
 from tfhybrid.reading.tables.header import find_start
 from tfhybrid.reading.tables.lines import COMMENT
+from tfhybrid.reading.tables.margins import find_extent
 from tfhybrid.reading.tables.table import Table, column_of, spell
 
 _SAMPLE_ROWS = 300
@@ -29,7 +31,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Table:
     """The one sheet that holds numbers, or the one that --sheet names."""
     import openpyxl  # Slow to import, and rarely needed.
 
-    try:
+    with damage_reported("the workbook"):
         with zipfile.ZipFile(path) as archive:
             check_workbook(archive)
         # An open file, because openpyxl judges a path by its extension.
@@ -40,10 +42,6 @@ def read_workbook(path: Path, options: ReadOptions) -> Table:
             rows = _read_rows(sheet)
             if any(None in row for row in rows.values()) and _has_bare_formulas(path):
                 _check_formulas(openpyxl.load_workbook(stream, read_only=True)[sheet.title], rows)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise InputError(f"the workbook is damaged ({error}). Save it again.") from None
     return _to_table(rows, options)
 
 
@@ -118,7 +116,9 @@ def _to_table(rows: dict[int, list[Any]], options: ReadOptions) -> Table:
         raise InputError("the sheet holds no values.")
     margin = min(next(i for i, c in enumerate(rows[n]) if c is not None) for n in numbers)
     grid = [rows[number][margin:] for number in numbers]
-    sample = [["" if cell is None else spell(cell) for cell in row] for row in grid[:_SAMPLE_ROWS]]
+    extent = find_extent(lambda i: _texts(grid[i]), numbers, "row")
+    grid, numbers = grid[extent.start : extent.stop], numbers[extent.start : extent.stop]
+    sample = [_texts(row) for row in grid[:_SAMPLE_ROWS]]
     start = find_start(sample, numbers, "row")
     titles = [""] * len(grid[0]) if start.header is None else sample[start.header]
     body, lines = grid[start.body :], numbers[start.body :]
@@ -131,7 +131,11 @@ def _to_table(rows: dict[int, list[Any]], options: ReadOptions) -> Table:
     typed = (cell for row in body[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
     return Table(
         titles, columns, np.array(lines), "row", options.decimal, cells.evident_mark(typed)
-    )
+    ).without(extent.fills)
+
+
+def _texts(row: list[Any]) -> list[str]:
+    return ["" if cell is None else spell(cell) for cell in row]
 
 
 def _column(column: tuple[Any, ...]) -> np.ndarray:
