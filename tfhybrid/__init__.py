@@ -28,6 +28,8 @@ _HOMES = {
     "resume": "api.runs",
     "forecast": "api.forecast",
     "simulate": "api.simulate",
+    "read": "api.read",
+    "inspect": "api.read",
     "check": "api.check",
     "evaluate": "api.evaluate",
     "tune": "api.tune",

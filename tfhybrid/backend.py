@@ -7,15 +7,21 @@ errors never wait for it.
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import importlib
+import json
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from importlib import metadata
+from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+from tfhybrid.errors import HybridWarning, InputError
 
 # The first turns each loop into one machine-code function, where XLA would otherwise dispatch
 # every operation of every turn; LLVM compiles it a third faster if it does not unroll.
@@ -28,7 +34,8 @@ XLA_OPTIONS = {
     "--xla_cpu_prefer_vector_width": "512",
     "--xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-KNOWN_VERSIONS = ("2.22",)
+KNOWN_VERSIONS = ("2.22",)  # pyproject.toml allows no other.
+_slow_because: list[str] = []
 
 
 def tensorflow_version() -> str:
@@ -57,7 +64,50 @@ def configure() -> None:
     """Set the environment that TensorFlow reads when it starts."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if is_known_version():
+        before = os.environ.get("XLA_FLAGS")
         add_flags("XLA_FLAGS", XLA_OPTIONS)
+        context = getattr(sys.modules.get("tensorflow.python.eager.context"), "_context", None)
+        if os.environ["XLA_FLAGS"] != before and getattr(context, "_initialized", False):
+            _slow_because.append(
+                "TensorFlow had computed before tfhybrid was imported. Import tfhybrid first."
+            )
+    else:
+        _slow_because.append(
+            f"it is known to work only with TensorFlow {KNOWN_VERSIONS[-1]}, and this is "
+            f"{tensorflow_version() or 'another build'}. Run `pip install "
+            f"'tensorflow=={KNOWN_VERSIONS[-1]}.*'`."
+        )
+
+
+def keras_backend() -> str:
+    """The backend that Keras has, or would take if it were imported."""
+    if config := sys.modules.get("keras.src.backend.config"):
+        return config.backend()
+    if stated := os.environ.get("KERAS_BACKEND"):
+        return stated
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
+        home = Path(os.environ.get("KERAS_HOME", "~/.keras")).expanduser()
+        return json.loads((home / "keras.json").read_text())["backend"]
+    return "tensorflow"
+
+
+def choose_tensorflow() -> None:
+    """Make Keras use TensorFlow, in a process that is ours and in its workers."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+
+
+@functools.cache
+def _check_setup() -> None:
+    """Refuse another backend of Keras, and say once if the fast path is off."""
+    if (found := keras_backend()) != "tensorflow":
+        raise InputError(
+            f"Keras is set to use {found}, by KERAS_BACKEND or keras.json, and tfhybrid needs "
+            "TensorFlow. Set os.environ['KERAS_BACKEND'] = 'tensorflow' before Keras is imported, "
+            "and restart Python if it has been."
+        )
+    for reason in _slow_because:
+        message = f"The fast path is off, so runs may take several times longer: {reason}"
+        warnings.warn(message, HybridWarning, stacklevel=3)
 
 
 @contextlib.contextmanager
@@ -99,6 +149,7 @@ def _garbage_collection_paused() -> Iterator[None]:
 
 def load(name: str) -> ModuleType:
     """Import a module of the TensorFlow stack without its start-up noise."""
+    _check_setup()
     if name in sys.modules:
         return importlib.import_module(name)
     with _native_stderr_held_back(), _garbage_collection_paused():

@@ -28,6 +28,9 @@ class Series:
         experiments: [time], the label of each row's experiment, as text, if the data have such
             labels. An experiment's rows are together, and `times` increases only within them.
         doses: For each variable that gets doses, the amounts [time]. Zero where there is none.
+        time_unit: The unit of `times`, where the user or the file states one.
+        calendar: A model's calendar, such as 360_day, if `times` count from its 1970-01-01.
+        is_long: Each value came with its site, so that a site never observed has no column.
     """
 
     times: np.ndarray
@@ -42,6 +45,9 @@ class Series:
     source: str = "the data"
     experiments: np.ndarray | None = None
     doses: Mapping[str, np.ndarray] = field(default_factory=dict)
+    time_unit: str = ""
+    calendar: str = ""
+    is_long: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,6 +81,8 @@ class Series:
         members = f", {self.values.shape[0]} members" if self.values.shape[0] > 1 else ""
         count = len(self.times)
         span = f"{count} times from {first} to {last}" if count > 1 else f"1 time, {first}"
+        if self.calendar:
+            span += f" ({self.time_unit} since 1970, {self.calendar} calendar)"
         if trials := len(self.experiment_labels):
             span = f"{trials} experiment{'s' * (trials > 1)}, {span}"
         if doses := sum(int(np.count_nonzero(amounts)) for amounts in self.doses.values()):

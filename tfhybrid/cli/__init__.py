@@ -8,11 +8,12 @@ import importlib
 
 import click
 
+from tfhybrid import backend
 from tfhybrid.cli.boundary import guarded
 from tfhybrid.version import __version__
 
 COMMANDS = (
-    *("demo", "init", "check", "simulate", "assimilate", "learn", "resume", "forecast"),
+    *("demo", "init", "inspect", "check", "simulate", "assimilate", "learn", "resume", "forecast"),
     *("evaluate", "tune", "report", "export", "reproduce"),
 )
 
@@ -42,4 +43,5 @@ def main() -> None:
     Start with `tfhybrid demo`. The exit status is 0 when done, 2 for bad usage or input, and 1 if
     the computation failed.
     """
+    backend.choose_tensorflow()
     atexit.register(gc.freeze)  # A last collection among TensorFlow's objects takes seconds.

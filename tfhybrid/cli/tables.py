@@ -20,8 +20,8 @@ _SCORES = {
 }
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a table. Every cell is plain text, whatever it holds."""
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], text: bool = False) -> None:
+    """Print a table of numbers, or of `text`. Every cell is plain text, whatever it holds."""
     import rich.box
     import rich.console
     import rich.table
@@ -30,7 +30,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, title in enumerate(header):
         table.add_column(
-            rich.text.Text(title), justify="right" if index else "left", overflow="fold"
+            rich.text.Text(title),
+            justify="right" if index and not text else "left",
+            overflow="fold",
         )
     for row in rows:
         table.add_row(*(rich.text.Text(_cell(value)) for value in row))

@@ -120,7 +120,7 @@ def _by_number(series: Series, physics: Physics) -> Match:
         return Match(np.arange(width), np.arange(width))
     if numbers is None or numbers.max() > size or (numbers.max() == size and numbers.min() == 0):
         raise _wrong_width(series, physics)
-    if np.ptp(numbers) == width - 1 and numbers.min() <= 1:
+    if np.ptp(numbers) == width - 1 and numbers.min() <= 1 and not series.is_long:
         # Columns that simply stop short are a file for another model. Empty columns say otherwise.
         raise _wrong_width(series, physics)
     if numbers.min() > 0 and numbers.max() < size:

@@ -58,6 +58,8 @@ def store_series(series: Series, path: Path) -> None:
     for index, (name, amounts) in enumerate(series.doses.items()):
         variables[f"dose_{index}"] = ("time", amounts, {"variable": name})
     about = {"value_units": series.units, "origin": series.source, "axes": len(series.dims)}
+    about |= {"time_unit": series.time_unit, "model_calendar": series.calendar}
+    about["is_long"] = int(series.is_long)
     with writing_netcdf(path) as temporary:
         frame = xr.Dataset(variables, attrs=provenance(_TITLE) | about)
         frame.to_netcdf(temporary, engine="netcdf4")
@@ -128,6 +130,9 @@ def restore_series(path: Path, lazy: bool = False) -> Series:
                 source=data.attrs["origin"],
                 experiments=data["experiment"].values.astype(str) if "experiment" in data else None,
                 doses={dose.attrs["variable"]: dose.values for dose in doses},
+                time_unit=data.attrs.get("time_unit", ""),
+                calendar=data.attrs.get("model_calendar", ""),
+                is_long=bool(data.attrs.get("is_long")),
             )
     except (OSError, KeyError, RuntimeError) as error:
         raise _damaged(path) from error

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common.dates import DATE
 from tfhybrid.reading.common.units import DAY, TimeUnit, parse_time_unit
+from tfhybrid.series import Series
 
 _REAL = ("", "standard", "gregorian", "proleptic_gregorian")
 _SPELLINGS = {"360": "360_day", "365": "365_day", "366": "366_day", "no_leap": "noleap"}
@@ -115,15 +117,76 @@ def count_in(unit: TimeUnit, seconds: np.ndarray, calendar: str) -> np.ndarray:
     if not calendar or unit.name not in ("month", "year"):
         return seconds / unit.seconds
     size = 12 if unit.name == "year" else 1
-    months = [(date.year - 1970) * 12 + date.month - 1 for date in model_dates(seconds, calendar)]
+    months = [(date.year - 1970) * 12 + date.month - 1 for date in _model_dates(seconds, calendar)]
     whole = np.array(months) // size
     start, end = (_months_to_seconds(n * size, 1970, 1, calendar) for n in (whole, whole + 1))
     return (whole + (seconds - start) / (end - start)) / unit.count
 
 
-def model_dates(seconds: np.ndarray, calendar: str) -> list[Any]:
-    """Seconds since 1970 as dates in a model's calendar."""
+def _model_dates(seconds: np.ndarray, calendar: str) -> list[Any]:
     import cftime
 
     epoch = cftime.datetime(1970, 1, 1, calendar=calendar, has_year_zero=True)
     return [epoch + datetime.timedelta(seconds=float(second)) for second in seconds]
+
+
+def _seconds(counts: np.ndarray, unit: TimeUnit, calendar: str) -> np.ndarray:
+    """Undo `count_in`."""
+    if unit.name not in ("month", "year"):
+        return counts * unit.seconds
+    size = 12 if unit.name == "year" else 1
+    whole, fraction = np.divmod(counts * unit.count, 1)
+    start, end = (_months_to_seconds(n * size, 1970, 1, calendar) for n in (whole, whole + 1))
+    return start + fraction * (end - start)
+
+
+def user_times(series: Series) -> np.ndarray:
+    """The times as the user has them: numbers, dates, or cftime's dates in a model's calendar."""
+    if not series.calendar:
+        return series.labels
+    seconds = _seconds(series.times, parse_time_unit(series.time_unit), series.calendar)
+    return np.array(_model_dates(seconds.round(3), series.calendar))
+
+
+def on_clock_of(series: Series, reference: Series) -> Series:
+    """A series with its times counted as the `reference` counts its own.
+
+    Numbers in two stated units are converted. Dates in two calendars, and dates beside years with
+    a fraction, are matched by their place in the month or in the year.
+    """
+    ours, theirs = _clock(series), _clock(reference)
+    overlap = (
+        series.times.min() <= reference.times.max() and reference.times.min() <= series.times.max()
+    )
+    if not ours and not theirs and series.time_unit and reference.time_unit:
+        ratio = (
+            parse_time_unit(series.time_unit).seconds / parse_time_unit(reference.time_unit).seconds
+        )
+        return replace(series, times=series.times * ratio, time_unit=reference.time_unit)
+    # Numbers that meet the dates already count from 1970.
+    if ours == theirs or (overlap and not (ours and theirs)):
+        return series
+    numbers = series if not ours else reference if not theirs else None
+    if numbers is not None and not ((numbers.times > 1000) & (numbers.times < 3000)).all():
+        dated = reference if numbers is series else series
+        raise InputError(
+            f"{dated.source} has dates, but the times of {numbers.source} are numbers that are "
+            "not years. Give both dates, or both numbers."
+        )
+    pivot, years = parse_time_unit("month" if numbers is None else "year"), series.times - 1970
+    if ours:
+        years = count_in(
+            pivot, _seconds(series.times, parse_time_unit(series.time_unit), ours), ours
+        )
+    times = years + 1970
+    if theirs:
+        times = count_in(
+            parse_time_unit(reference.time_unit), _seconds(years, pivot, theirs), theirs
+        )
+    return replace(series, times=times, time_unit=reference.time_unit, calendar=reference.calendar)
+
+
+def _clock(series: Series) -> str:
+    """The calendar of a series. Empty if its times are plain numbers."""
+    is_dated = series.labels.dtype.kind == "M" and series.time_unit
+    return series.calendar or ("proleptic_gregorian" if is_dated else "")

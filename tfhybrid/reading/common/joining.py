@@ -60,6 +60,8 @@ def as_one_series(parts: Sequence[Series]) -> Series | None:
 def _concatenate(parts: Sequence[Series]) -> Series:
     """The rows of all parts, on all their named sites."""
     first = parts[0]
+    if len(units := {part.time_unit for part in parts} - {""}) > 1:
+        raise InputError(f"the times are in {names.listing(sorted(units))}. Give --time-unit.")
     by_name = all(p.dims == ("site",) and p.labelled and not p.positions for p in parts)
     for part in parts:
         for ours, theirs in zip(_form(first, by_name), _form(part, by_name), strict=True):
@@ -110,6 +112,7 @@ def _form(series: Series, by_name: bool) -> tuple[str, ...]:
     places = {k: np.asarray(v).tolist() for k, v in {**series.coords, **series.positions}.items()}
     return (
         "dates for times" if series.labels.dtype.kind == "M" else "numbers for times",
+        f"the calendar {series.calendar or 'standard'}",
         f"{len(series.values)} member(s)",
         "no error for each value" if series.std is None else "an error for each value",
         "" if by_name else f"the shape {series.shape}",

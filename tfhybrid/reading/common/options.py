@@ -136,6 +136,10 @@ class Request:
         """Record the role of a column that is not read, of which the user is then warned."""
         self.notes[title] = Note(title, role, why, left_out=True)
 
+    def sort_notes(self, titles: Sequence[str]) -> None:
+        """Put the notes on these columns in their order, after any others."""
+        self.notes.update({x: self.notes.pop(x) for x in titles if x in self.notes})
+
     def model_columns(self, titles: Sequence[str]) -> set[int]:
         """The columns that bear one of the model's names, and so are values."""
         return {index for name in self.names for index in names.matches(name, titles)}

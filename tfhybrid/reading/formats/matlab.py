@@ -17,7 +17,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_TEXT_BYTES, check_shape, unpacked_limit
 from tfhybrid.reading.common.options import ReadOptions
-from tfhybrid.reading.formats.optional import damage_reported, library
+from tfhybrid.reading.formats.optional import damage_reported
 from tfhybrid.reading.grids.bare_arrays import variable_from_array
 from tfhybrid.reading.grids.variables import Variable
 
@@ -130,7 +130,8 @@ def _is_plain(array: memoryview, order: str) -> bool:
 
 
 def _hdf5_arrays(path: Path) -> Iterator[tuple[str, np.ndarray]]:
-    h5py = library("h5py", "a MATLAB 7.3 file")
+    import h5py
+
     with h5py.File(path, "r") as file:
         found: dict[str, Any] = {}
         file.visititems(lambda name, item: found.update({name: item}))  # It follows no links.

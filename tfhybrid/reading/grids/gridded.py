@@ -18,7 +18,7 @@ from tfhybrid.reading.grids.choosing import choose_values, find_clock, find_time
 from tfhybrid.reading.grids.records import as_column, read_records
 from tfhybrid.reading.grids.variables import Variable
 from tfhybrid.reading.tables.table import Table
-from tfhybrid.reading.tables.times import column_stamps, counted_stamps, order_times
+from tfhybrid.reading.tables.times import column_stamps, counted_stamps, order_times, stated_unit
 from tfhybrid.series import Series
 
 
@@ -45,11 +45,16 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
     if series is None:
         series = _read_grid(variables, chosen, clock, time_dim, request)
         for variable in variables:
-            role, why = "unused", "it is a coordinate, or not among the values"
+            role, why = "unused", "it is not among the values"
             if variable is clock:
                 role, why = "time", "its name, its attributes or a flag says so"
             elif variable in chosen:
-                role, why = "value", "it is named" if singled_out else "it runs along the times"
+                role, why = (
+                    "value",
+                    "it is named, or the only choice" if singled_out else "it runs along the times",
+                )
+            elif variable.name in first.sizes or variable.name in series.positions:
+                role, why = "coordinate", "it places the values"
             elif names.matches(request.options.std_variable or "", [variable.name]):
                 role, why = "error", "--std-variable names it"
             request.note(f"variable {variable.name!r}", role, why)
@@ -96,7 +101,7 @@ def _read_grid(
         std = None if std is None else std[~undated]
         if not len(stamps):
             raise InputError("it holds no values: every one is missing.")
-    times = order_times(stamps, request)
+    times = order_times(stamps, request, stated_unit(f"({clock.text('units')})") if clock else "")
 
     def conflict(i: int, j: int) -> str:
         return (
@@ -129,6 +134,8 @@ def _read_grid(
         labelled=frozenset(dim for dim, found in labels.items() if found is not None),
         std=None if std is None else place(std),
         positions=positions,
+        time_unit=times.unit,
+        calendar=request.calendar,
     )
 
 

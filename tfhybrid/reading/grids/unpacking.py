@@ -21,7 +21,7 @@ def unpack(stored: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarra
     if stored.dtype.kind not in "fiu":
         return stored
     kind = stored.dtype
-    unwritten = _UNWRITTEN_REAL if kind.kind == "f" else _UNWRITTEN.get(kind.str[1:], [])
+    unwritten = _UNWRITTEN_REAL if kind.kind == "f" else _UNWRITTEN.get(kind.str[1:])
     fills = [*_numbers(attrs.get("_FillValue", unwritten)), *_numbers(attrs.get("missing_value"))]
     missing = np.zeros(stored.shape, dtype=bool)
     for fill in fills:

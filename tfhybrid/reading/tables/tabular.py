@@ -21,7 +21,7 @@ from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
 from tfhybrid.reading.tables.roles import Roles, assign_roles
 from tfhybrid.reading.tables.table import Table
 from tfhybrid.reading.tables.time_column import find_times
-from tfhybrid.reading.tables.times import counted_stamps, order_times
+from tfhybrid.reading.tables.times import counted_stamps, order_times, stated_unit
 from tfhybrid.series import Series
 
 
@@ -36,10 +36,11 @@ def series_from_table(table: Table, request: Request) -> Series:
     if len(table.columns) == 1 and request.vector_is_state and _is_bare_vector(table, request):
         state = table.numbers(0)
         table = Table([""] * len(state), list(state[:, None]), table.lines[:1], table.line_word)
-        stamps = None
+        stamps, stated = None, ""
     else:
         stamps, clocks = find_times(table, request)
-        taken |= clocks
+        stated = stated_unit(table.names[clocks[0]]) if clocks else ""
+        taken.update(clocks)
     if stamps is not None and stamps.dtype.kind == "M":
         taken |= beside_dates(table, taken, stamps, request)
     if not table.has_header and request.options.column:
@@ -54,20 +55,20 @@ def series_from_table(table: Table, request: Request) -> Series:
         moments = _moments(table.labels(experiment)[0], stamps)
     roles = assign_roles(table, taken, moments, request)
     roles.experiment = experiment
+    request.sort_notes([table.title(i) for i in range(len(table.names))])
     if stamps is None:
         stamps = _times_by_count(table, roles, request)
     if roles.is_long and len(roles.values) > 1:
         stamps = np.tile(stamps, len(roles.values))
         doses = {name: np.pad(x, (0, len(stamps) - len(x))) for name, x in doses.items()}
         table, roles = melt(table, roles)
-    return _assemble(table, roles, stamps, doses, request)
+    return _assemble(table, roles, stamps, stated, doses, request)
 
 
 def _rename(table: Table, request: Request) -> Table:
     pairs = names.renamed(table.names, request.options.column)
-    return replace(
-        table, names=[name for _, name in pairs], columns=[table.columns[i] for i, _ in pairs]
-    )
+    titles, columns = [name for _, name in pairs], [table.columns[i] for i, _ in pairs]
+    return replace(table, names=titles, columns=columns)
 
 
 def _moments(experiments: np.ndarray, stamps: np.ndarray | None) -> np.ndarray:
@@ -79,7 +80,12 @@ def _moments(experiments: np.ndarray, stamps: np.ndarray | None) -> np.ndarray:
 
 
 def _assemble(
-    table: Table, roles: Roles, stamps: np.ndarray, doses: dict[str, np.ndarray], request: Request
+    table: Table,
+    roles: Roles,
+    stamps: np.ndarray,
+    stated: str,
+    doses: dict[str, np.ndarray],
+    request: Request,
 ) -> Series:
     """Put each row's values at its member, time and site."""
     values = _stack(table, roles.values, request)
@@ -97,7 +103,7 @@ def _assemble(
         table, stamps, values, empty = table.rows(keep), stamps[keep], values[keep], empty[keep]
     if not len(stamps) or (roles.is_long and empty.all()):
         raise InputError("it holds no values: every one is missing.")
-    times = order_times(stamps, request)
+    times = order_times(stamps, request, stated)
     if roles.experiment is not None:
         times = times.within(ranks[keep], experiments)
     elif not roles.is_long and roles.member is None:
@@ -151,6 +157,9 @@ def _assemble(
         std=None if std is None else arrange(np.where(np.isnan(values), np.nan, std)),
         positions=positions,
         experiments=times.experiments,
+        time_unit=times.unit,
+        calendar=request.calendar,
+        is_long=roles.is_long,
         doses={name: np.bincount(times.index, x[keep]) for name, x in doses.items()},
     )
     return _order_numbers(series) if not roles.is_long else series

@@ -29,8 +29,8 @@ _AMBIGUOUS = (
 )
 
 
-def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[int]]:
-    """The time of each row, if the table gives it, and the columns that are about time."""
+def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, list[int]]:
+    """The time of each row, if the table gives it, and the columns about time, its own first."""
     options = request.options
     values = request.model_columns(table.names)
     free = [i for i in range(len(table.names)) if i not in values]
@@ -47,7 +47,7 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[i
     if parts:
         stamps, used = join_parts(table, parts, request), set(parts.values())
     elif column < 0:
-        return None, set()
+        return None, []
     else:
         stamps, used = column_stamps(table, column, options), {column}
         request.note(table.title(column), "time", why)
@@ -57,7 +57,7 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, set[i
         _warn(f"The times are in {table.title(min(used))}; {table.title(others[0])} was left out.")
     for i in others:
         request.note(table.title(i), "unused", "it is named like a time, but is not the time")
-    return stamps, used | set(others)
+    return stamps, [*used, *others]
 
 
 def _holds_dates(table: Table, column: int) -> bool:

@@ -29,13 +29,16 @@ class Times:
     times: np.ndarray
     labels: np.ndarray
     index: np.ndarray
+    unit: str
     experiments: np.ndarray | None = None
 
     def within(self, ranks: np.ndarray, labels: list[str]) -> Times:
         """The distinct times of each experiment in turn, given each row's rank in `labels`."""
         pairs, index = np.unique(ranks * len(self.times) + self.index, return_inverse=True)
         experiment, time = np.divmod(pairs, len(self.times))
-        return Times(self.times[time], self.labels[time], index, np.array(labels)[experiment])
+        return Times(
+            self.times[time], self.labels[time], index, self.unit, np.array(labels)[experiment]
+        )
 
 
 def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray:
@@ -114,8 +117,20 @@ def counted_stamps(rows: int, request: Request) -> np.ndarray:
     return np.arange(rows) * float(request.options.interval or 1)
 
 
-def order_times(stamps: np.ndarray, request: Request) -> Times:
-    """Sort the rows' times, none of them missing, and put them in the model's unit."""
+def stated_unit(title: str) -> str:
+    """The unit of time in a title such as "Time (h)" or "time_s", or ""."""
+    found = re.search(r"[(\[]\s*(\w+)\s*[)\]]$|^time_(?:in_)?(\w+)$", title, re.IGNORECASE)
+    try:
+        return parse_time_unit(found[1] or found[2]).name if found else ""
+    except InputError:
+        return ""
+
+
+def order_times(stamps: np.ndarray, request: Request, stated: str = "") -> Times:
+    """Sort the rows' times, none of them missing, and put them in the model's unit.
+
+    Numbers are in that unit already, unless the file has `stated` one and the user another.
+    """
     options = request.options
     unit = options.time_unit or ("day" if request.showing else None)
     if stamps.dtype.kind == "M":
@@ -126,7 +141,15 @@ def order_times(stamps: np.ndarray, request: Request) -> Times:
             raise InputError("one of its times is infinite. Correct or remove that row.")
     labels, index = np.unique(stamps, return_inverse=True)
     if labels.dtype.kind == "f":
-        times = labels
+        times, unit = labels, options.time_unit or stated
+        if (
+            stated
+            and (ratio := parse_time_unit(stated).seconds / parse_time_unit(unit).seconds) != 1
+        ):
+            times = labels * ratio
+            message = f"The times are in {stated}s, and were converted to --time-unit {unit}."
+            warnings.warn(message, HybridWarning, stacklevel=2)
+            labels = times
     elif unit is None:
         what = "dates" if labels.dtype.kind == "M" else "durations, or dates in a model's calendar"
         raise InputError(
@@ -147,4 +170,4 @@ def order_times(stamps: np.ndarray, request: Request) -> Times:
                 f"it has its own times, {spacing:g} apart, but --interval is {options.interval:g}."
                 " Drop --interval, which is for data with no times."
             )
-    return Times(times, labels, index)
+    return Times(times, labels, index, unit)
