@@ -13,7 +13,6 @@ import xarray as xr
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
-from tfhybrid.evaluation.unseen import observed_quantities
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.problem.columns import named_columns, state_part
 from tfhybrid.problem.data import read_companion, read_data, read_inputs
@@ -105,6 +104,8 @@ def forecast(
         )
     }
     if opened.physics.quantities:
+        from tfhybrid.evaluation.unseen import observed_quantities
+
         paths = variables["forecast"][1].reshape(*shape[:2], -1)
         when = series.times[:, None] + leads * opened.physics.step_size
         for name, values in observed_quantities(model, paths, when).items():

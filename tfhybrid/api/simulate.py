@@ -14,7 +14,6 @@ import xarray as xr
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.evaluation.unseen import observed_quantities
 from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.data import read_companion, read_design
 from tfhybrid.problem.forcing import holds_inputs, input_signals, time_labels, values_at
@@ -102,6 +101,8 @@ def simulate(
     interval = interval or physics.interval or physics.step_size
     spin_up = (physics.spin_up if given is None else 0.0) if spin_up is None else spin_up
     starts = _given_starts(given, physics, len(tables), axis)
+    from tfhybrid.evaluation.unseen import observed_quantities
+
     held, runs = holds_inputs(chosen, opened.trained), []
     with Progress(progress).bar("Simulating", len(tables) * longest) as advance:
         for number, part in enumerate(tables.values()):

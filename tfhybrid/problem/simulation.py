@@ -11,8 +11,6 @@ import numpy as np
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, InputError
-from tfhybrid.evaluation.unseen import forecasts_to
-from tfhybrid.hybrid.forecasting import forecast
 from tfhybrid.problem.columns import column_labels
 from tfhybrid.problem.forcing import SAME_TIME, Signal, input_signals
 from tfhybrid.reading.common.names import find
@@ -82,6 +80,8 @@ def true_states(
 
     A state at the time of a dose holds that dose. `advance` is told how many times are done.
     """
+    from tfhybrid.evaluation.unseen import forecasts_to
+
     physics, times = model.physics, design.times
     if spin_up:
         state = _even_run(model, state, times[0] - spin_up, spin_up, 1)[-1]
@@ -111,6 +111,8 @@ def _even_run(
     model: Hybrid, state: np.ndarray, time: float, interval: float, count: int
 ) -> np.ndarray:
     """The states [count, n] at the ends of `count` intervals."""
+    from tfhybrid.hybrid.forecasting import forecast
+
     steps, size = (
         part.item() for part in model.physics.steps_between(np.zeros(1), np.array([interval]))
     )
