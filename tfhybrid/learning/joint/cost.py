@@ -136,17 +136,22 @@ class JointCost:
                 break
         return Fit(states, weights, damping, cost, converged)
 
-    def filter(self, weights: np.ndarray) -> Filtered:
-        """The extended Kalman filter of the same model and errors, with the weights held."""
-        record, propagator = self.record, self.propagator
-        n, m = propagator.n, propagator.m
-        own = np.zeros((record.begins.sum(), m - n))
+    def first_states(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The prior mean [chains, m] and covariance [chains, m, m] of each chain's first state."""
+        record, propagator, m = self.record, self.propagator, self.propagator.m
+        own = np.zeros((record.begins.sum(), len(propagator.vary)))
         roots = np.eye(m) * self.starts.deviations(record, self.model_std)[:, None]
         if propagator.vary:
             roots += self.starts.slopes(propagator, record, weights, own)[..., :m] @ roots
-        first = self.starts.means(propagator, record, weights, own), roots @ _transposed(roots)
-        obs_variance = np.square(self.obs_std * record.relative_std)
-        return propagator.filter(record, weights, first, obs_variance, self.interval_std**2)
+        return self.starts.means(propagator, record, weights, own), roots @ _transposed(roots)
+
+    def filter(
+        self, weights: np.ndarray, first: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> Filtered:
+        """The extended Kalman filter of the same model and errors, with the weights held."""
+        first = first or self.first_states(weights)
+        variances = np.square(self.obs_std * self.record.relative_std), self.interval_std**2
+        return self.propagator.filter(self.record, weights, first, *variances, self.starts.std)
 
 
 class NormalEquations:

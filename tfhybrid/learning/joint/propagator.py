@@ -92,7 +92,7 @@ class Propagator:
         """The model and its derivatives at `states` [N, m]."""
         unused = np.zeros((len(record), 2 * len(self.sites) + self.m * (1 + self.m)))
         table = np.c_[self._intervals(record), states, unused]
-        found = self._run(self._linearise, weights, table, self._nothing, False, kept=slice(4))
+        found = self._run(self._linearise, weights, table, self._nothing, np.zeros(self.m), slice(4))
         ahead, outputs, ahead_slopes, slopes = found
         return Linearised(ahead, outputs[:, self.sites], ahead_slopes, slopes)
 
@@ -103,28 +103,29 @@ class Propagator:
         first: tuple[np.ndarray, np.ndarray],
         obs_variance: np.ndarray,
         model_variance: np.ndarray,
+        usual_std: np.ndarray,
     ) -> Filtered:
         """The extended Kalman filter, with the weights held.
 
         Args:
             first: The mean [chains, m] and the covariance [chains, m, m] at each chain's start.
             obs_variance, model_variance: [N, q] and [N, m].
+            usual_std: [m]. No deviation grows far beyond this, as a chaotic one would in a gap.
         """
         given, spread = np.full((len(record), self.m), np.nan), np.zeros((len(record), self.m**2))
         given[record.begins], spread[record.begins] = first[0], first[1].reshape(-1, self.m**2)
         table = np.c_[
             self._intervals(record), given, record.values, obs_variance, model_variance, spread
         ]
-        kept = slice(4, None)
-        return Filtered(*self._run(self._linearise, weights, table, self._nothing, True, kept=kept))
+        largest, kept = 100 * usual_std, slice(4, None)
+        return Filtered(*self._run(self._linearise, weights, table, self._nothing, largest, kept))
 
     @property
     def _nothing(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.m), np.zeros((self.m, self.m))
 
     def _intervals(self, record: Record) -> np.ndarray:
-        counts = np.ceil(record.lengths / self.physics.step_size * (1 - 1e-6))
-        sizes = record.lengths / np.maximum(counts, 1)
+        counts, sizes = self.physics.steps_between(record.times, record.times + record.lengths)
         return np.c_[record.times, sizes, counts, record.series, record.trends, record.doses]
 
     def _run(
@@ -133,7 +134,7 @@ class Propagator:
         weights: np.ndarray,
         table: np.ndarray,
         carry: Any,
-        *more: Any,
+        largest: np.ndarray | None = None,
         kept: slice = slice(None),
     ) -> list[np.ndarray]:
         scales = (np.full(self.physics.channels, part, float) for part in self.scaling)
@@ -142,7 +143,7 @@ class Propagator:
             rows = table[first : first + self._rows]
             padded = np.zeros((self._rows, table.shape[1]))
             padded[: len(rows)] = rows
-            count = np.int32(len(rows))
+            count, more = np.int32(len(rows)), () if largest is None else (largest,)
             carry, results = program(constants, weights, padded, count, carry, *more)
             parts.append([result[: len(rows)] for result in results[kept]])
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
@@ -192,8 +193,9 @@ class Propagator:
         table: Tensor,
         count: Tensor,
         belief: tuple[Tensor, Tensor],
-        filtering: Tensor,
+        largest: Tensor,
     ) -> Any:
+        """The filter runs only if the `largest` deviations [m] are above zero."""
         n, m, q = self.n, self.m, len(self.sites)
         product = small_product if n <= SMALL_STATE else tf.matmul
 
@@ -211,8 +213,9 @@ class Propagator:
             observed, observed_slopes = tf.gather(outputs, self.sites), tf.gather(slopes, self.sites)
 
             def analyse() -> Any:
+                shrink = largest / tf.maximum(tf.sqrt(tf.abs(tf.linalg.diag_part(covariance))), largest)
                 after, narrower, *innovations = _kalman_update(
-                    state, covariance, values - observed, observed_slopes[:, :m], obs_variance
+                    state, covariance * shrink * shrink[:, None], values - observed, observed_slopes[:, :m], obs_variance
                 )
                 if self.physics.box is not None:
                     after = tf.concat([self.physics.box.clip(after[:n]), after[n:]], 0)
@@ -222,7 +225,7 @@ class Propagator:
                 return after, narrower, _stored(filtered, index, found)
 
             state, covariance, filtered = tf.cond(
-                filtering, analyse, lambda: (state, covariance, filtered)
+                largest[0] > 0, analyse, lambda: (state, covariance, filtered)
             )
             c = self._coefficients(weights, state)
             ends, moves = sensitivities(equations.flow(), state[:n] + doses, c, interval)

@@ -89,9 +89,12 @@ class Record:
 
     def select(self, kept: np.ndarray) -> Record:
         """The nodes that the mask `kept` marks. A chain is cut wherever nodes are left out."""
-        begins = self.begins | ~np.r_[False, kept[:-1]]
-        parts = {name: getattr(self, name)[kept] for name in _BY_NODE}
-        return replace(self, **parts | {"begins": begins[kept]})
+        return self.take(kept, (self.begins | ~np.r_[False, kept[:-1]])[kept])
+
+    def take(self, nodes: np.ndarray, begins: np.ndarray) -> Record:
+        """Some nodes, in chains that begin where `begins` marks."""
+        parts = {name: getattr(self, name)[nodes] for name in _BY_NODE}
+        return replace(self, **parts | {"begins": begins})
 
     def hide(self, hidden: np.ndarray) -> Record:
         """The same nodes, with no observations at those that the mask `hidden` marks."""
