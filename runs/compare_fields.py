@@ -21,7 +21,8 @@ from tfhybrid.assimilation.cycle import Chunk, gather
 from tfhybrid.evaluation.scores import rmse
 from tfhybrid.learning.offline import Training, train
 from tfhybrid.methods.choice import prepare
-from tfhybrid.problem.member import Member, offline_pairs
+from tfhybrid.methods.training import offline_pairs
+from tfhybrid.problem.member import Member
 from tfhybrid.progress import Progress
 from tfhybrid.storage.run_file import read_run_file
 

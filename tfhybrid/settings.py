@@ -108,10 +108,10 @@ class ModelSettings(Group):
         "model", dict, "A parameter of the model, such as forcing=6."
     )
     dt: float | None = _setting("model", float, "The integration step.", least=POSITIVE)
-    scheme: str | None = _setting(
+    scheme: Any = _setting(
         "model",
-        str,
-        "The integration scheme. sdirk4 is for stiff equations.",
+        "code",
+        "The integration scheme, or file.py:name. sdirk4 is for stiff equations.",
         choices=("euler", "midpoint", "rk4", "sdirk4", "etdrk4"),
     )
     substeps: int | None = _setting("model", int, "The fewest steps between two times.", least=1)

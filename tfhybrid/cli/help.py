@@ -19,7 +19,7 @@ class GroupedCommand(click.Command):
 
     def __init__(self, *arguments: Any, main: Sequence[str] = (), **named: Any) -> None:
         super().__init__(*arguments, **named)
-        self.main = main
+        self._main = main
         self.params.append(
             click.Option(
                 ["--help-all"],
@@ -33,7 +33,7 @@ class GroupedCommand(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         left = {str(p.name): p for p in self.get_params(ctx) if isinstance(p, click.Option)}
-        main = [left.pop(name) for name in self.main]
+        main = [left.pop(name) for name in self._main]
         groups = {
             str(group.__doc__).rstrip("."): [left.pop(n) for n in group.names() if n in left]
             for group in GROUPS

@@ -11,7 +11,7 @@ from tfhybrid.methods.four_d_var import FourDVar
 from tfhybrid.methods.offline import Offline
 from tfhybrid.methods.online import Online
 from tfhybrid.problem.data import Data, read_files
-from tfhybrid.problem.preparation import own_code
+from tfhybrid.problem.models import own_code
 from tfhybrid.problem.setup import Setup
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings, flag

@@ -16,7 +16,9 @@ from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import Analyses
 
 if TYPE_CHECKING:
+    from tfhybrid.assimilation.priors import Prior
     from tfhybrid.methods.stages import Stages
+    from tfhybrid.problem.member import Member
     from tfhybrid.progress import Progress
     from tfhybrid.scoring.outcome import Outcome
     from tfhybrid.storage.stores import Store
@@ -44,6 +46,24 @@ class CycledMethod(Method[Problem]):
         "weights of that time."
     )
 
+    def prior(self, member: Member) -> Prior:
+        """What the control holds, and how an analysis gives the next window's background.
+
+        By default the state alone, with a fixed covariance.
+        """
+        from tfhybrid.assimilation.priors import Prior
+
+        return Prior(member.background_errors())
+
+    def model_steps(self, problem: Problem) -> int:
+        """The integration steps in one call of a new model. By default, those between windows."""
+        if problem.settings.correction == "resolvent":
+            return 1  # Within a cycle it only ever acts one step at a time.
+        return max(1, round(problem.cycle_time / problem.physics.step_size))
+
+    def try_member(self, member: Member) -> None:
+        """Refuse a model or data that the method cannot work with, before the run starts."""
+
     def check(self, settings: Settings) -> None:
         """Refuse settings that do not go together, before the model is opened."""
 
@@ -69,7 +89,7 @@ class CycledMethod(Method[Problem]):
             )
         problem.settings = settings.but(
             dt=physics.dt,
-            scheme=physics.scheme,
+            scheme=settings.scheme or (physics.scheme if isinstance(physics.scheme, str) else None),
             shift=settings.shift or settings.window,
             tolerance=settings.tolerance or self.tolerance,
         )
@@ -112,9 +132,12 @@ class CycledMethod(Method[Problem]):
         return Problem(setup.settings, setup.data, setup.command)
 
     def try_out(self, problem: Problem) -> None:
-        from tfhybrid.problem.trial import try_out
+        from tfhybrid.methods.trial import try_out
+        from tfhybrid.problem.member import Member
 
-        try_out(problem)
+        member = Member(problem)
+        try_out(member)
+        self.try_member(member)
 
     def run(self, problem: Problem, member: int, store: Store, progress: Progress) -> Result:
         from tfhybrid.methods.judging import judge

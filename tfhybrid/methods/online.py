@@ -3,11 +3,18 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from tfhybrid.learning.schedules import PRESETS, Schedule, for_grid
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.problem import Problem
 from tfhybrid.settings import OnlineSettings, Settings, flag
+
+if TYPE_CHECKING:
+    from tfhybrid.assimilation.priors import Prior
+    from tfhybrid.problem.member import Member
 
 
 class Online(CycledMethod):
@@ -16,6 +23,20 @@ class Online(CycledMethod):
     name = "online"
     own_settings = OnlineSettings.names()
     remedy = "Try a smaller --weight-schedule or --dt, or --method adaptive."
+
+    def prior(self, member: Member) -> Prior:
+        from tfhybrid.learning.online import OnlinePrior
+        from tfhybrid.problem.member import BACKGROUND_SHARE
+
+        settings, error = member.settings.only(OnlineSettings), member.guess.error
+        # b_x multiplies the user's background error, or is a deviation itself. The paper's values
+        # are for unit noise.
+        covariance = member.background_errors(error if settings.schedule else np.ones_like(error))
+        usual = BACKGROUND_SHARE * float(np.mean(error / covariance.std))
+        held = 1.0 if member.settings.has_background_error else usual
+        state = Schedule.parse(settings.state_schedule or "1", flag("state_schedule"))
+        weights = Schedule.parse(settings.weight_schedule or "", flag("weight_schedule"))
+        return OnlinePrior(covariance, state, weights, settings.preliminary_windows, held)
 
     def check(self, settings: Settings) -> None:
         for name in settings.changed(("state_schedule", "weight_schedule")):

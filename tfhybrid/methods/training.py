@@ -9,10 +9,25 @@ import numpy as np
 
 from tfhybrid.errors import ComputationError
 from tfhybrid.learning.offline import Training, TrainingState, train
+from tfhybrid.learning.pairs import Pairs, keep_length, make_pairs, split_pairs
 from tfhybrid.methods.live_log import log_epochs
 from tfhybrid.methods.stages import Stages
-from tfhybrid.problem.member import offline_pairs
+from tfhybrid.problem.member import Member
 from tfhybrid.scoring.outcome import Outcome
+from tfhybrid.settings import OfflineSettings
+
+
+def offline_pairs(member: Member, states: np.ndarray) -> tuple[Pairs, Pairs | None]:
+    """The pairs to train and to validate on, from one state per window."""
+    problem, settings, dt = (
+        member.problem,
+        member.settings.only(OfflineSettings),
+        member.problem.physics.step_size,
+    )
+    pairs = make_pairs(problem.times[problem.table.first], states, dt, settings.pair_lag)[0]
+    if member.model.period is not None:
+        pairs = keep_length(pairs, member.model.steps, dt)
+    return split_pairs(pairs, settings.validation_share)
 
 
 def snapshots(stages: Stages) -> Outcome:
@@ -28,7 +43,10 @@ def snapshots(stages: Stages) -> Outcome:
 def train_round(stages: Stages, number: int, outcome: Outcome) -> Outcome:
     """Train the member's model on the analyses of round `number`."""
     member, name = stages.member, f"training-{number}"
-    settings, checkpoint = member.settings, stages.latest(name, grows=False)[0]
+    settings, checkpoint = (
+        member.settings.only(OfflineSettings),
+        stages.latest(name, grows=False)[0],
+    )
     state = None if checkpoint is None else TrainingState(**checkpoint.arrays)
     training, validation = offline_pairs(member, outcome.records.read("analysis"))
     outcome = outcome._replace(

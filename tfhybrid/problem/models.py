@@ -17,10 +17,10 @@ from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
-from tfhybrid.settings import FROM_PYTHON, Settings
+from tfhybrid.settings import FROM_PYTHON, ModelSettings, Settings
 from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.saved_models import load_model
-from tfhybrid.usercode.user_code import load_physics
+from tfhybrid.usercode.user_code import load_object, load_physics
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -59,7 +59,14 @@ def is_hybrid(spec: Any) -> bool:
     return models is not None and isinstance(spec, models.Hybrid)
 
 
-def named_physics(settings: Settings) -> Physics | None:
+def own_code(name: str, spec: Any) -> Any:
+    """The value of a setting such as `method`, with `file.py:name` replaced by what it names."""
+    if isinstance(spec, str) and spec == FROM_PYTHON:
+        raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
+    return load_object(spec) if isinstance(spec, str) and ":" in spec else spec
+
+
+def named_physics(settings: ModelSettings) -> Physics | None:
     """The physics as the settings name it, before any data size it. Its names guide the reading."""
     spec = settings.model
     if is_saved(spec):
@@ -97,6 +104,7 @@ def open_model(settings: Settings, data: Series | None = None, size: int | None 
     data = None if data is None else state_part(data, physics)
     physics = _sized(physics, settings, data, size, keep_step=trained is not None)
     changes: dict[str, Any] = {name: getattr(settings, name) for name in STEP_SETTINGS}
+    changes["scheme"] = own_code("scheme", settings.scheme)
     physics = dataclasses.replace(physics, **{k: v for k, v in changes.items() if v is not None})
     return Model(physics, trained)
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tfhybrid.errors import InputError
-from tfhybrid.problem.models import is_hybrid, is_saved
+from tfhybrid.problem.models import is_hybrid, is_saved, named_physics, own_code
 from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings
 from tfhybrid.storage.run_file import read_run_file
-from tfhybrid.usercode.user_code import load_object
 
 PathLike = str | os.PathLike[str]
 CODE = tuple(name for name, option in OPTIONS.items() if option.kind == "code")
@@ -33,13 +32,6 @@ def merge_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> Setti
     return Settings.of(values | given)
 
 
-def own_code(name: str, spec: Any) -> Any:
-    """The value of a setting such as `method`, with `file.py:name` replaced by what it names."""
-    if isinstance(spec, str) and spec == FROM_PYTHON:
-        raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
-    return load_object(spec) if isinstance(spec, str) and ":" in spec else spec
-
-
 def code_objects(settings: Settings) -> dict[str, Any]:
     """The code that came as Python objects, which no file can hold."""
     values = {name: getattr(settings, name) for name in CODE}
@@ -56,6 +48,8 @@ def code_objects(settings: Settings) -> dict[str, Any]:
 
 def own_physics(settings: Settings) -> Any:
     """What `load_model` must be given to open the run's model."""
+    if not OPTIONS["scheme"].is_plain(settings.scheme) and (physics := named_physics(settings)):
+        return dataclasses.replace(physics, scheme=own_code("scheme", settings.scheme))
     for spec in (settings.physics, settings.model):
         if spec is None or is_saved(spec) or (isinstance(spec, str) and spec == FROM_PYTHON):
             continue

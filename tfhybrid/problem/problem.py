@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from tfhybrid.problem.splitting import is_test_row, require_horizon
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings, flag
 from tfhybrid.usercode.user_code import load_object
+
+if TYPE_CHECKING:
+    from tfhybrid.methods.cycled import CycledMethod
 
 # Defaults with a unit come from this many first times, so that later data cannot change them.
 CALIBRATION_TIMES = 384
@@ -61,6 +64,8 @@ class Problem(Setup):
         training_rows: The number of times before --test-from. The windows cover only these.
         inputs: The physics' inputs, by name.
     """
+
+    method: CycledMethod
 
     def __init__(self, settings: Settings, files: Data, command: str = "assimilate") -> None:
         super().__init__(settings, files, command)

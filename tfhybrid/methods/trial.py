@@ -11,23 +11,13 @@ from tfhybrid.dynamics.tangent import jacobians
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
-from tfhybrid.hybrid.networks import NETWORKS
-from tfhybrid.problem.member import Member, offline_pairs
-from tfhybrid.problem.problem import Problem
+from tfhybrid.problem.member import Member
 
 
-def try_out(problem: Problem) -> None:
-    """Build the first member and evaluate its model once."""
-    settings, physics = problem.settings, problem.physics
-    member = Member(problem)
+def try_out(member: Member) -> None:
+    """Evaluate a member's model once."""
+    problem, settings, physics = member.problem, member.settings, member.problem.physics
     _ = problem.truth
-    if settings.snapshots and (problem.match is None or len(problem.match.sites) < physics.size):
-        raise InputError(
-            f"--snapshots must hold the whole state, all {physics.size} sites. Drop the flag "
-            "to assimilate them."
-        )
-    if settings.method == "offline":
-        offline_pairs(member, np.zeros((len(problem.table.first), 1)))
     if physics.tendency is None:
         return
     state = tf.constant(
@@ -57,15 +47,15 @@ def try_out(problem: Problem) -> None:
             equations.correction(state, coefficients, time)
 
     tf.function(evaluate, autograph=False).get_concrete_function()
-    built_in = physics.options is not None and settings.network in (None, "none", *NETWORKS)
-    if settings.method == "adaptive" and member.form == "full" and not built_in:
-        _require_true_jacobians(member, equations, state, time)
 
 
-def _require_true_jacobians(
-    member: Member, equations: Equations, state: Tensor, time: Tensor
-) -> None:
-    """TensorFlow batches them by a rule for each operation, and a rule may be wrong."""
+def require_true_jacobians(member: Member) -> None:
+    """Refuse a model whose Jacobians disagree with its gradient.
+
+    TensorFlow batches them by a rule for each operation, and a rule may be wrong.
+    """
+    equations = Equations(member.model, member.model.constants())
+    state, time = tf.constant(member.first_background().state), tf.constant(member.problem.times[0])
     generator = np.random.default_rng(0)
     # An untrained network is zero, which would hide its faults.
     weights = member.first_weights + 0.01 * generator.normal(size=len(member.first_weights))
