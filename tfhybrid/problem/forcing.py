@@ -13,7 +13,6 @@ import numpy as np
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import HybridWarning, InputError
-from tfhybrid.hybrid.predictors import Predictors
 from tfhybrid.problem.columns import column_labels, named_columns, own_names
 from tfhybrid.reading.common.names import listing
 from tfhybrid.series import Series, spell_time
@@ -22,6 +21,7 @@ from tfhybrid.storage.series_file import row_blocks
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
+    from tfhybrid.hybrid.predictors import Predictors
 
 # Times that differ by less than this share of a step are the same.
 SAME_TIME = 1e-6
@@ -152,6 +152,8 @@ def scaled_predictors(
     signals: Mapping[str, Signal], typical: np.ndarray, seasons: Sequence[float] = ()
 ) -> Predictors:
     """Predictors whose series are scaled by their `typical` values [signals, any number]."""
+    from tfhybrid.hybrid.predictors import Predictors
+
     if not signals:
         return Predictors(tuple(seasons))
     varies = typical.std(1) > 1e-12 * np.abs(typical).max(1)

@@ -78,7 +78,7 @@ def true_states(
 ) -> np.ndarray:
     """The states [time, resolved] from one that holds `spin_up` before the first time.
 
-    A state at the time of a dose holds that dose. `advance` is told how many times are done.
+    A state at the time of a dose is from just before it. `advance` is told how many times are done.
     """
     from tfhybrid.evaluation.unseen import forecasts_to
 
@@ -86,25 +86,25 @@ def true_states(
     if spin_up:
         state = _even_run(model, state, times[0] - spin_up, spin_up, 1)[-1]
     dosed = np.flatnonzero(np.any([np.zeros(len(times)), *design.doses.values()], 0))
-    rows, done, states = [], 0, state[None].copy()
-    while True:
+    states, done = state[None], 0
+    rows = [states[:, : physics.resolved]]
+    while done < len(times) - 1:
+        state = states[-1].copy()
         for name, amounts in design.doses.items():
-            states[-1, physics.variables.index(name)] += amounts[done]
-        states = physics.within_bounds(states)
-        rows.append(states[:, : physics.resolved])
-        advance(done + 1)
-        if done == len(times) - 1:
-            return np.concatenate(rows)
+            state[physics.variables.index(name)] += amounts[done]
+        state = physics.within_bounds(state)
         stop = dosed[dosed > done].min(initial=min(done + TIMES_PER_CALL, len(times) - 1))
         if design.interval is not None:
-            states = _even_run(model, states[-1], times[done], design.interval, stop - done)
+            states = _even_run(model, state, times[done], design.interval, stop - done)
         else:
             # Always the same number of leads, so that only one program is compiled.
             ends = times[np.minimum(done + np.arange(TIMES_PER_CALL + 1), stop)]
-            states = forecasts_to(model, states[-1:], ends[None])[0, : stop - done]
+            states = forecasts_to(model, state[None], ends[None])[0, : stop - done]
         if not np.isfinite(states).all():
             raise _blew_up(physics)
-        done = stop
+        rows.append(states[:, : physics.resolved])
+        advance((done := stop) + 1)
+    return np.concatenate(rows)
 
 
 def _even_run(
@@ -122,7 +122,7 @@ def _even_run(
     states = forecast(model, state, leads * steps, time, steps)[1 : count + 1]
     if not np.isfinite(states).all():
         raise _blew_up(model.physics)
-    return states.copy()
+    return states
 
 
 def _blew_up(physics: Physics) -> ComputationError:
