@@ -20,6 +20,7 @@ from tfhybrid.problem.forcing import Signal, holds_inputs, input_signals, replac
 from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import Model, is_saved, open_model
 from tfhybrid.progress import Progress
+from tfhybrid.reading.common.calendars import calendar_coordinate
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
 from tfhybrid.storage.formats import provenance
@@ -67,7 +68,7 @@ def forecast(
     require_new_file(out, overwrite)
     series = read_data(chosen, states, ("analysis", "truth", "observations"), need_times=False)
     Progress(progress).say(f"Read {series.describe()}")
-    forcing = read_companion(chosen, "predictors", chosen.predictors)
+    forcing = read_companion(chosen, "predictors", chosen.predictors, series)
     posterior = None if members is None else _posterior(chosen.model)
     opened = open_model(chosen, series)
     inputs = _inputs(chosen, opened, states, series, steps)
@@ -132,6 +133,7 @@ def forecast(
         )
     coords = {
         "time": series.labels,
+        **calendar_coordinate(series, series.labels),
         "lead": ("lead", leads, {"long_name": "integration steps"}),
         "lead_time": (
             "lead",

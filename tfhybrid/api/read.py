@@ -47,7 +47,7 @@ def read(source: Any, **flags: Any) -> xr.DataArray:
 
     series = read_request(source, _request(flags))
     dims = ("member", "time", *series.dims)
-    coords: dict[str, Any] = {"time": user_times(series), **series.coords}
+    coords: dict[str, Any] = {"time": user_times(series, series.labels), **series.coords}
     coords |= {name: (dims[-1], x) for name, x in series.positions.items() if name not in dims}
     coords |= {f"dose_{name}": ("time", amounts) for name, amounts in series.doses.items()}
     if series.experiments is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import keras
 import numpy as np
 
@@ -90,7 +92,8 @@ def _convolutional(
             f"{name} needs a grid of one or two axes, which {physics.name} lacks. Use "
             "--network mlp, or give the model `periodic`."
         )
-    convolution = keras.layers.Conv1D if len(periodic) == 1 else keras.layers.Conv2D
+    kind = keras.layers.Conv1D if len(periodic) == 1 else keras.layers.Conv2D
+    convolution = functools.partial(kind, data_format="channels_last")  # Whatever keras.json says.
     size = KERNEL_SIZE[len(periodic)]
     depth, activation = CONVOLUTIONAL[name]
     layers = [keras.Input((*(None for _ in periodic), inputs), dtype=_FLOAT)]

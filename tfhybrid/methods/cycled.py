@@ -12,6 +12,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.methods.base import Method, Result
 from tfhybrid.problem.problem import Problem
 from tfhybrid.problem.setup import Setup
+from tfhybrid.reading.common.calendars import calendar_coordinate
 from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import Analyses
 
@@ -173,6 +174,7 @@ class CycledMethod(Method[Problem]):
         coords = {
             "member": ("member", np.arange(len(results)), {"long_name": "independent repetition"}),
             "time": ("time", first, {"long_name": "first time of the window", **unit}),
+            **calendar_coordinate(data, first),
             **{dim: (dim, values, {"long_name": dim}) for dim, values in space.items()},
         }
         ends = {"end_time": ("time", last, {"long_name": "last time of the window", **unit})}

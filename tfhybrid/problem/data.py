@@ -21,6 +21,7 @@ from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.problem.columns import named_columns, own_names
 from tfhybrid.problem.models import named_physics
 from tfhybrid.reading import ReadOptions, read_array, read_series
+from tfhybrid.reading.common.calendars import on_clock_of
 from tfhybrid.series import Series
 from tfhybrid.settings import FROM_PYTHON, Settings, flag
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
@@ -117,7 +118,9 @@ def read_inputs(
         layouts = [options, plain, dataclasses.replace(plain, interval=settings.interval)]
         attempts = [a for one in layouts for a in _with_fewer_columns(one, list(options.column))]
         try:
-            return _first_reading(settings, settings.inputs, attempts, how, names)
+            return on_clock_of(
+                _first_reading(settings, settings.inputs, attempts, how, names), series
+            )
         except InputError as error:
             raise InputError(f"--inputs: {error}") from None
     missing = [name for name in names if series is None or name not in named_columns(series, names)]
@@ -167,12 +170,14 @@ def _shared_options(settings: Settings, **more: Any) -> ReadOptions:
     return ReadOptions(**{key: getattr(settings, key) for key in shared}, **more)
 
 
-def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
-    """Any of `SERIES` but the observations. They share the observations' way of writing."""
+def read_companion(
+    settings: Settings, name: str, source: Any, main: Series | None = None
+) -> Series | None:
+    """Any of `SERIES` but the observations. It shares their way of writing, and `main`'s clock."""
     if source is None:
         return None
     if name == "inputs":
-        return read_inputs(settings.but(inputs=source))
+        return read_inputs(settings.but(inputs=source), series=main)
     options = _shared_options(settings)
     attempts = [options]
     if name != "background" and (settings.interval or settings.time_column):
@@ -188,7 +193,8 @@ def read_companion(settings: Settings, name: str, source: Any) -> Series | None:
     )
     try:
         how = {"prefer": prefer, "need_times": name != "background"}
-        return _first_reading(settings, source, attempts, how)
+        series = _first_reading(settings, source, attempts, how)
+        return series if name == "background" else on_clock_of(series, main)
     except InputError as error:
         raise InputError(f"{flag(name)}: {error}") from None
 
@@ -249,7 +255,8 @@ def read_files(settings: Settings, say: Callable[[str], None], experiments: bool
         arrays[name] = values if name == "operator" else _checked_errors(values, name, source)
         arrays |= {} if labels is None else {f"{name}_labels": np.array(labels, str)}
     others = {
-        name: read_companion(settings, name, getattr(settings, name)) for name in SERIES[1:-1]
+        name: read_companion(settings, name, getattr(settings, name), observations)
+        for name in SERIES[1:-1]
     }
     others["inputs"] = read_inputs(settings, settings.observations, observations, experiments)
     say(f"Read {observations.describe()}")

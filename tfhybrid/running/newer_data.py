@@ -81,6 +81,9 @@ def _require_same_kind(old: Series, new: Series) -> None:
         return (
             "dates for times" if series.labels.dtype.kind == "M" else "numbers for times",
             f"{series.values.shape[0]} member(s)",
+            # A run from before these were stored states neither.
+            f"the calendar {series.calendar or 'standard'}" if old.time_unit else "",
+            f"times in {series.time_unit}" if old.time_unit and new.time_unit else "",
             "no error for each value" if series.std is None else "an error for each value",
             f"the unit {series.units!r}" if old.units and new.units else "",
         )

@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from tfhybrid.storage.cf_conventions import apply_conventions
 from tfhybrid.storage.checkpoints import RecordFile
 from tfhybrid.storage.series_file import writing_netcdf
 
@@ -74,6 +75,7 @@ class Analyses(NamedTuple):
         """What xarray would read from that file. Nothing is written."""
         data = netCDF4.Dataset("analysis.nc", "w", memory=1)
         self._put(data)
+        apply_conventions(data)
         with xr.open_dataset(xr.backends.NetCDF4DataStore(data)) as opened:
             return opened.load()
 

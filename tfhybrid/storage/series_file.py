@@ -16,6 +16,7 @@ import xarray as xr
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.series import Series
 from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.cf_conventions import apply_conventions
 from tfhybrid.storage.formats import provenance, require_known_version
 
 _TITLE = "A run's copy of its data"
@@ -25,10 +26,12 @@ VALUES_PER_CHUNK = 2**13  # Each chunk has a checksum.
 
 @contextlib.contextmanager
 def writing_netcdf(path: str | Path) -> Iterator[Path]:
-    """`replacing`, with the netCDF library's way of reporting a full disk put in plain words."""
+    """`replacing` for a netCDF file, which gets the CF attributes. A full disk is told plainly."""
     with replacing(path) as temporary:
         try:
             yield temporary
+            with netCDF4.Dataset(temporary, "a") as data:
+                apply_conventions(data)
         except (InputError, ComputationError):
             raise
         except (RuntimeError, OSError) as error:

@@ -140,20 +140,27 @@ def _seconds(counts: np.ndarray, unit: TimeUnit, calendar: str) -> np.ndarray:
     return start + fraction * (end - start)
 
 
-def user_times(series: Series) -> np.ndarray:
-    """The times as the user has them: numbers, dates, or cftime's dates in a model's calendar."""
+def user_times(series: Series, labels: np.ndarray) -> np.ndarray:
+    """Some labels of a series as the user has them: in a model's calendar, as cftime's dates."""
     if not series.calendar:
-        return series.labels
-    seconds = _seconds(series.times, parse_time_unit(series.time_unit), series.calendar)
+        return labels
+    seconds = _seconds(labels, parse_time_unit(series.time_unit), series.calendar)
     return np.array(_model_dates(seconds.round(3), series.calendar))
 
 
-def on_clock_of(series: Series, reference: Series) -> Series:
+def calendar_coordinate(series: Series, labels: np.ndarray) -> dict[str, Any]:
+    """The coordinate `date` for a result at these labels, if they count in a model's calendar."""
+    return {"date": ("time", user_times(series, labels))} if series.calendar else {}
+
+
+def on_clock_of(series: Series, reference: Series | None) -> Series:
     """A series with its times counted as the `reference` counts its own.
 
     Numbers in two stated units are converted. Dates in two calendars, and dates beside years with
     a fraction, are matched by their place in the month or in the year.
     """
+    if reference is None:
+        return series
     ours, theirs = _clock(series), _clock(reference)
     overlap = (
         series.times.min() <= reference.times.max() and reference.times.min() <= series.times.max()

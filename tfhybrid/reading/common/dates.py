@@ -140,7 +140,7 @@ def compact_dates(numbers: np.ndarray, named: bool = False) -> np.ndarray | None
     if they leap to the next year.
     """
     for digits, date_format in _COMPACT.items():
-        years = numbers // 10.0 ** (digits - 4)
+        years = np.floor(numbers / 10.0 ** (digits - 4))
         # From 1800, because seconds since 1970 now start with 17.
         if ((years >= 1800) & (years < 2200) & (numbers == np.floor(numbers))).all():
             if digits < 8 and not named and len(np.unique(years)) in (1, len(np.unique(numbers))):
