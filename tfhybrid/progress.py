@@ -11,6 +11,8 @@ from typing import Any
 import rich.console
 import rich.progress
 
+from tfhybrid.errors import InputError
+
 SECONDS_BETWEEN_LINES = 10.0
 OnWindow = Callable[[dict[str, Any]], object]
 
@@ -22,6 +24,8 @@ class Progress:
     """
 
     def __init__(self, shown: bool = True, on_window: OnWindow | None = None) -> None:
+        if not (on_window is None or callable(on_window)):
+            raise InputError(f"`on_window` must be a function of one argument, not {on_window!r}.")
         self.shown, self.on_window = shown, on_window
 
     def say(self, text: str) -> None:

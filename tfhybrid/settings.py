@@ -7,7 +7,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -352,11 +352,7 @@ class Settings(
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Settings:
         """Checked settings. None leaves a setting at its default."""
-        for name in values:
-            if name not in OPTIONS:
-                close = difflib.get_close_matches(name, OPTIONS, 1)
-                hint = f"Did you mean {close[0]}?" if close else "See `tfhybrid learn --help`."
-                raise InputError(f"There is no setting {name!r}. {hint}")
+        require_known(values, OPTIONS)
         settings = cls(**{k: _checked(k, v) for k, v in values.items() if v is not None})
         if settings.shift is not None and settings.shift > settings.window:
             raise InputError(
@@ -388,6 +384,19 @@ _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", 
 def flag(name: str) -> str:
     """The command-line spelling of a setting."""
     return "--" + name.replace("_", "-")
+
+
+class UnknownKeyword(InputError, TypeError):
+    """Also the `TypeError` that Python raises for such a call."""
+
+
+def require_known(names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a name that is not known, and suggest the nearest that is."""
+    for name in (name for name in names if name not in known):
+        close = difflib.get_close_matches(name, known, 1)
+        listed = "See `tfhybrid learn --help`." if len(known) > 20 else f"Use {', '.join(known)}."
+        hint = f"Did you mean {close[0]}?" if close else listed
+        raise UnknownKeyword(f"There is no setting {name!r}. {hint}")
 
 
 def _checked(name: str, value: Any) -> Any:

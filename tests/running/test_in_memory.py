@@ -99,3 +99,13 @@ def test_a_divergence_is_an_error_that_holds_the_run():
 def test_the_command_line_still_needs_a_folder(data_file):
     result = cli("learn", data_file, "--model", "lorenz96", "--obs-std", 1)
     assert result.exit_code == 2 and "--out" in result.output
+
+
+def test_a_run_is_a_model_with_its_posterior(tmp_path):
+    kept, states = run("adaptive", observations()[:40], None), observations()[:2]
+    ensembles = [
+        tfhybrid.forecast(states, model=model, steps=1, members=3, progress=False)["ensemble"]
+        for model in (kept, kept.save(tmp_path / "saved").path)
+    ]
+    xr.testing.assert_equal(*ensembles)
+    assert ensembles[0].isel(lead=1).std("member").min() > 0

@@ -11,6 +11,7 @@ import numpy as np
 from tfhybrid.api.outputs import require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.problem.columns import match_observed, named_columns, state_part
 from tfhybrid.problem.data import STATES_FIRST, read_data, read_inputs
 from tfhybrid.problem.forcing import Signal, input_signals, replace_forcing, values_at
@@ -32,6 +33,7 @@ OUTPUT_SHARE = 0.01
 BOUND_INSET = 0.1
 
 
+@checks_keywords
 def check(
     states: Any = None, *, size: int | None = None, progress: bool = True, **settings: Any
 ) -> list[Check]:

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from tfhybrid.api.arguments import as_model
 from tfhybrid.api.outputs import require_room
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.evaluation.scores import Skill, average, rmse, skill_of
 from tfhybrid.evaluation.unseen import mean_of_known
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.methods.choice import prepare
 from tfhybrid.progress import Progress
 from tfhybrid.scoring.compared_models import model_names, own_settings, times_trained_on
@@ -33,6 +35,7 @@ FREE_RUN_INTERVALS = 4096
 MOST_FREE_STEPS = 1e8
 
 
+@checks_keywords
 def evaluate(
     observations: Any,
     models: Sequence[Any],
@@ -62,7 +65,7 @@ def evaluate(
     Raises:
         ComputationError: 4D-Var diverged with every model. The results have been written.
     """
-    models = list(models) if isinstance(models, list | tuple) else [models]
+    models = [*map(as_model, models if isinstance(models, list | tuple) else [models])]
     chosen = Settings.of({**settings, "observations": observations})
     if not models or chosen.model is not None:
         raise InputError("Give one model or more as `models`.")

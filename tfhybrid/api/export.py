@@ -6,11 +6,14 @@ import os
 from pathlib import Path
 from typing import Any
 
+from tfhybrid.api.arguments import as_model
 from tfhybrid.errors import InputError
 from tfhybrid.exporting import FORMATS, export_model
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.storage.saved_models import load_model
 
 
+@checks_keywords
 def export(
     model: Any,
     *,
@@ -23,7 +26,7 @@ def export(
     """Write a model for use elsewhere, and return the path.
 
     Args:
-        model: A run folder, a saved .keras hybrid, or a hybrid itself.
+        model: A `Run` or its folder, a saved .keras hybrid, or a hybrid itself.
         format: "savedmodel" for the whole hybrid, "keras" for the correction in stock Keras
             layers, or "netcdf" for the correction's weights.
         physics: Your own physics, if the saved model has one. Only "savedmodel" needs it.
@@ -38,5 +41,5 @@ def export(
     if isinstance(model, str | os.PathLike):
         whole = format == "savedmodel"
         model = load_model(Path(model), physics, require_physics=whole, network=network)
-    export_model(model, format, path)
+    export_model(as_model(model), format, path)
     return path

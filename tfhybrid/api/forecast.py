@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from tfhybrid.api.arguments import as_model
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.problem.columns import named_columns, state_part
 from tfhybrid.problem.data import read_companion, read_data, read_inputs
@@ -21,6 +23,7 @@ from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import Model, is_saved, open_model
 from tfhybrid.progress import Progress
 from tfhybrid.reading.common.calendars import calendar_coordinate
+from tfhybrid.running.run import Run
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
 from tfhybrid.storage.formats import provenance
@@ -32,9 +35,11 @@ if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
 
 
+@checks_keywords
 def forecast(
     states: Any,
     *,
+    model: object = None,
     steps: int,
     every: int = 1,
     members: int | None = None,
@@ -48,6 +53,7 @@ def forecast(
 
     Args:
         states: A file or an array of whole states. Of a run's analysis.nc, the first member's.
+        model: A `Run`, its folder, a hybrid or its file; or physics, as for `learn`.
         steps: The integration steps to the last lead.
         every: Keep one lead in so many.
         members: Add an `ensemble` of this size. Its weights and its model noise come from the
@@ -55,21 +61,21 @@ def forecast(
         start_std: The deviation of the noise on the ensemble's starting states. By default
             that of the analyses, if `states` is an adaptive run's analysis.nc, and otherwise 0.
         out: A netCDF file to write the result to.
-        settings: `model`, with its `physics`, `set`, `dt`, `inputs` and `predictors`; `seed`;
+        settings: The model's `physics`, `set`, `dt`, `inputs` and `predictors`; `seed`;
             how to read.
 
     Returns:
         `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for. Each
         quantity that the model observes is a further variable of `(time, lead)`.
     """
-    chosen = Settings.of({**settings, "members": members})
+    chosen = Settings.of({**settings, "model": as_model(model), "members": members})
     if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
         raise InputError("--steps and --start-std cannot be negative, and --every is at least 1.")
     require_new_file(out, overwrite)
     series = read_data(chosen, states, ("analysis", "truth", "observations"), need_times=False)
     Progress(progress).say(f"Read {series.describe()}")
     forcing = read_companion(chosen, "predictors", chosen.predictors, series)
-    posterior = None if members is None else _posterior(chosen.model)
+    posterior = None if members is None else _posterior(model)
     opened = open_model(chosen, series)
     inputs = _inputs(chosen, opened, states, series, steps)
     series = state_part(series, opened.physics)
@@ -151,6 +157,8 @@ def forecast(
 
 
 def _posterior(model: Any) -> Posterior:
+    if isinstance(model, Run):
+        return model.posterior()
     if not is_saved(model):
         raise InputError(
             "--members draws from the posterior of an adaptive run. Give its model.keras as "

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 from typing import Any
 
+from tfhybrid.api.arguments import PathLike, Source
 from tfhybrid.api.runs import learn, resume
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.problem.models import is_hybrid
 from tfhybrid.problem.preparation import CODE
+from tfhybrid.progress import OnWindow
 from tfhybrid.running.run import Run
 from tfhybrid.settings import FROM_PYTHON, OPTIONS
 from tfhybrid.storage.run_file import read_run_file
@@ -27,23 +29,32 @@ class Learner:
             model = learner.update(batch).model()
     """
 
+    @checks_keywords
     def __init__(
         self,
-        out: str | os.PathLike[str],
+        out: PathLike,
         *,
         overwrite: bool = False,
         progress: bool = False,
+        config: PathLike | None = None,
+        on_window: OnWindow | None = None,
         **settings: Any,
     ) -> None:
         self._folder, self._overwrite = RunFolder(Path(out)), overwrite
-        self._progress, self._settings = progress, settings
+        self._config, self._settings = config, settings
+        self._shown: dict[str, Any] = {"progress": progress, "on_window": on_window}
 
-    def update(self, observations: Any, **newer: Any) -> Run:
+    def update(self, observations: Source, **newer: Any) -> Run:
         """Learn from a batch. `newer` may extend the `predictors` or the `truth`."""
         path = self._folder.path
         if self._folder.run_file.exists() and not self._overwrite:
-            return resume(path, observations, progress=self._progress, **self._again() | newer)
-        settings = {"overwrite": self._overwrite, "progress": self._progress, **self._settings}
+            return resume(path, observations, **self._shown | self._again() | newer)
+        settings = {
+            "overwrite": self._overwrite,
+            "config": self._config,
+            **self._shown,
+            **self._settings,
+        }
         run = learn(observations, out=path, **settings | newer)
         self._overwrite = False
         return run
@@ -60,6 +71,6 @@ class Learner:
             if name in OPTIONS and not OPTIONS[name].is_plain(value):
                 return False
             # The run has replaced these by what it made of them.
-            return name not in ("config", "schedule") and (name, value) != ("scaling", "auto")
+            return name != "schedule" and (name, value) != ("scaling", "auto")
 
         return {name: value for name, value in given.items() if is_wanted(name, value)}

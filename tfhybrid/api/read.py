@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tfhybrid.errors import InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.options import Note, ReadOptions, Request
 from tfhybrid.reading.read import read_request
@@ -26,6 +27,7 @@ class Inspection(NamedTuple):
     fault: InputError | None
 
 
+@checks_keywords
 def read(source: Any, **flags: Any) -> xr.DataArray:
     """Read observations as `learn` would.
 
@@ -59,6 +61,7 @@ def read(source: Any, **flags: Any) -> xr.DataArray:
     return data if len(data) > 1 else data.squeeze("member")
 
 
+@checks_keywords
 def inspect(source: Any, **flags: Any) -> Inspection:
     """Say how a file is understood: each column's role, and why. Arguments are as for `read`.
 

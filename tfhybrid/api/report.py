@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
+from tfhybrid.api.arguments import PathLike
 from tfhybrid.api.outputs import require_new_file
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.reporting.report import write_report
+from tfhybrid.running.run import Run
 
 
-def report(
-    *folders: str | os.PathLike[str],
-    out: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-) -> Path:
-    """Write a self-contained HTML page, and return its path.
+@checks_keywords
+def report(*folders: PathLike | Run, out: PathLike | None = None, overwrite: bool = False) -> Path:
+    """Write a self-contained HTML page on run folders, and return its path.
 
     One run's page is `report.html` in its folder, unless `out` is given. Several need `out`.
     """
     require_new_file(out, overwrite)
-    return write_report([Path(folder) for folder in folders], None if out is None else Path(out))
+    paths = [one.path if isinstance(one, Run) else Path(one) for one in folders]
+    return write_report(paths, None if out is None else Path(out))

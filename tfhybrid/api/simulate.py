@@ -14,6 +14,7 @@ import xarray as xr
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.data import read_companion, read_design
 from tfhybrid.problem.forcing import holds_inputs, input_signals, time_labels, values_at
@@ -31,6 +32,7 @@ from tfhybrid.storage.series_file import write_dataset
 START_SPREAD = 0.1
 
 
+@checks_keywords
 def simulate(
     *,
     times: int | None = None,

@@ -7,6 +7,7 @@ from importlib import resources
 from pathlib import Path
 
 from tfhybrid.errors import InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.storage.atomic import replacing
 
 # The model's template is not a .py file, so that tools do not take it for part of the package.
@@ -17,6 +18,7 @@ _TEMPLATES = {
 }
 
 
+@checks_keywords
 def init(folder: str | os.PathLike[str] = ".", *, overwrite: bool = False) -> list[Path]:
     """Write model.py, run.toml and observations.csv in `folder`, and return their paths."""
     paths = [Path(folder) / name for name in _TEMPLATES]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.methods.choice import prepare
 from tfhybrid.parallel.tasks import run_tasks
 from tfhybrid.problem.problem import Problem
@@ -34,6 +35,7 @@ GOALS = ("analysis", "forecast")
 Point = dict[str, Any]
 
 
+@checks_keywords
 def tune(
     observations: Any,
     *,

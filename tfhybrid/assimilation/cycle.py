@@ -216,7 +216,7 @@ class Cycle:
         facts = (names, physics.shape, physics.channels, model.estimate, capacity, screens)
         # The key does not see a prior's update, a minimiser or a scheme of the user's own.
         parts = (prior, minimiser, physics.make_scheme())
-        ours = all(part.__module__.startswith("tfhybrid.") for part in parts)
+        ours = all(str(part.__module__).startswith("tfhybrid.") for part in parts)
         cache_key = CacheKey(one_gradient, repr(facts)) if ours else None
         return shared_program(model, (prior.key, operator.key, choices), program, cache_key)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from tfhybrid.api.runs import assimilate, learn
 from tfhybrid.api.simulate import simulate
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.progress import Progress
 from tfhybrid.running.run import Run
 from tfhybrid.storage.run_folder import RunFolder
@@ -15,6 +16,7 @@ from tfhybrid.storage.run_folder import RunFolder
 WINDOWS = 512
 
 
+@checks_keywords
 def demo(
     out: str | os.PathLike[str] = "tfhybrid-demo",
     *,

@@ -92,7 +92,7 @@ class RunInMemory(Run):
     def model(self, member: int = 0) -> Hybrid:
         return independent_copy(self._kept(member, "model"))
 
-    def _posterior(self, member: int = 0) -> Posterior:
+    def posterior(self, member: int = 0) -> Posterior:
         return self._kept(member, "posterior")
 
     def _kept(self, member: int, name: str) -> Any:

@@ -54,6 +54,12 @@ class Run:
         """A member's corrected model. Each call returns a copy of its own."""
         return load_model(self._folder.model(member), self._physics)
 
+    def posterior(self, member: int = 0) -> Posterior:
+        """The `mean` and `std` of a member's weights, and `draw`s, if its method gives them."""
+        from tfhybrid.storage.posterior_file import read_posterior
+
+        return read_posterior(self._folder.posterior(member))
+
     def figures(self) -> dict[str, Figure]:
         """The report's figures by name, "overview" first, as matplotlib objects."""
         from tfhybrid.reporting.report import run_figures
@@ -79,11 +85,6 @@ class Run:
 
     def _write(self, folder: RunFolder) -> None:
         self._folder.copy_to(folder)
-
-    def _posterior(self, member: int = 0) -> Posterior:
-        from tfhybrid.storage.posterior_file import read_posterior
-
-        return read_posterior(self._folder.posterior(member))
 
     def _reported(self) -> Reported:
         from tfhybrid.reporting.run import read_run

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from tfhybrid import backend
 from tfhybrid.dynamics.catalogue import MissingPhysics, as_physics
 from tfhybrid.errors import InputError
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.usercode.user_code import load_object, load_physics, loaded_modules
 
@@ -51,6 +52,7 @@ def independent_copy(model: Hybrid) -> Hybrid:
     return model.copy(network=network, name=model.name)
 
 
+@checks_keywords
 def load_model(
     path: str | Path,
     physics: Any = None,

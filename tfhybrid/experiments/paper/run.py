@@ -22,6 +22,7 @@ from tfhybrid.experiments.paper.results import Results
 from tfhybrid.experiments.paper.scales import SCALES
 from tfhybrid.experiments.paper.store import Store
 from tfhybrid.experiments.paper.verdicts import Claim
+from tfhybrid.keywords import checks_keywords
 from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings
 from tfhybrid.storage.atomic import replacing
@@ -29,6 +30,7 @@ from tfhybrid.storage.atomic import replacing
 _NUMBERS = {str(number): name for number, name in enumerate(EXPERIMENTS[:-1], 1)}
 
 
+@checks_keywords
 def reproduce(
     name: str | int | None = None,
     *,

@@ -1,0 +1,27 @@
+"""What the public functions accept."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+
+    import numpy as np
+    import pandas as pd
+    import xarray as xr
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = (
+    "PathLike | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]"
+    " | Mapping[Any, Any]"
+)
+Deviations: TypeAlias = "float | PathLike | np.ndarray | Sequence[Any] | pd.Series | xr.DataArray"
+
+
+def as_model(model: Any) -> Any:
+    """The model of a `Run`, and anything else as it is."""
+    from tfhybrid.running.run import Run
+
+    return model.model() if isinstance(model, Run) else model
