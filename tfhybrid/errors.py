@@ -1,6 +1,7 @@
 """The two ways a call can fail, and the warning for results that deserve doubt."""
 
 import contextlib
+import re
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -37,24 +38,34 @@ def blame_user_code(name: str) -> Iterator[None]:
         reason = " ".join(str(error).strip().splitlines()[:1])
         advice = next((text for sign, text in _ADVICE.items() if sign in str(error)), "")
         raise InputError(
-            f"{name} failed{_users_line(error)}\n{type(error).__name__}: {reason}{advice}"
+            f"{name} failed{users_place(error) or ':'}\n{type(error).__name__}: {reason}{advice}"
         ) from error
 
 
+_OTHER_PACKAGE = r"site-packages.(?!tfhybrid|tensorflow|keras|numpy|scipy|pandas|h5py)"
 _PRECISION = "\nStates are float64: make constants with tf.constant(..., x.dtype)."
 _ADVICE = {
-    "numpy array": "\nWrite the model in TensorFlow operations (tf.sin, tf.stack), not NumPy's.",
+    "numpy array": "\nWrite this function all in TensorFlow operations (tf.sin, tf.stack), or all in NumPy.",
     "Python `bool`": "\nUse tf.where in place of `if` on the state or on an estimated parameter.",
-    "float32": _PRECISION,
+    "float32 tensor": _PRECISION,
+    "type float32": _PRECISION,
     "double tensor": _PRECISION,
 }
 
 
-def _users_line(error: Exception) -> str:
+def users_place(error: BaseException | None = None) -> str:
+    """The user's file, line number and line: where `error` arose, or else the one running now."""
     if isinstance(error, SyntaxError) and error.filename:
         return f" at {error.filename}, line {error.lineno}:\n    {(error.text or '').strip()}"
+    frames = traceback.extract_tb(error.__traceback__) if error else traceback.extract_stack()
     libraries = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), "<frozen")
-    for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith(libraries) and "site-packages" not in frame.filename:
-            return f" at {frame.filename}, line {frame.lineno}:\n    {frame.line}"
-    return ":"
+    own = [
+        f
+        for f in frames
+        if not f.filename.startswith(libraries) and "site-packages" not in f.filename
+    ]
+    # A model may be an installed package's.
+    installed = [f for f in frames if re.search(_OTHER_PACKAGE, f.filename)]
+    for frame in (own or installed)[-1:]:
+        return f" at {frame.filename}, line {frame.lineno}:\n    {frame.line}"
+    return ""

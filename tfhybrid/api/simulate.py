@@ -219,8 +219,6 @@ def _model(opened: Model, design: Design, parameters: dict[str, float]) -> Any:
     model = opened.hybrid(design.inputs)
     if not parameters:
         return model
-    if model.physics.tendency is None:
-        return model.variant(physics=model.physics.with_parameters(parameters))
     model = model.variant(estimate=tuple(parameters))
     model.parameter_changes.assign(model.parameter_map.changes(np.array(list(parameters.values()))))
     return model

@@ -10,6 +10,7 @@ from typing import Any
 
 from tfhybrid.backend import load, tf
 from tfhybrid.compiling import compile_cache
+from tfhybrid.compiling.callbacks import NeedsPython, watching_callbacks
 from tfhybrid.compiling.lowering import CacheKey, through_cache
 from tfhybrid.errors import HybridWarning
 
@@ -40,6 +41,15 @@ class Compiled:
     def __call__(self, *arguments: Any) -> Any:
         """The function's results, as NumPy arrays."""
         tensors = tf.nest.map_structure(_as_tensor, arguments)
+        try:
+            with watching_callbacks(self.uses_xla):
+                return self._call(tensors)
+        except NeedsPython:
+            self.uses_xla = False
+            self._traced = self._trace()
+        return self(*tensors)
+
+    def _call(self, tensors: Any) -> Any:
         if (results := self._run_from_cache(tensors)) is not None:
             return results
         try:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tfhybrid.backend import tf
+from tfhybrid.compiling.callbacks import watching_callbacks
 
 PYTHON_OPERATIONS = frozenset({"PyFunc", "PyFuncStateless", "EagerPyFunc"})
 
@@ -32,7 +33,8 @@ def what_it_computes(function: Callable[..., Any], *shapes: Any) -> Hashable | N
         return function(*tensors)
 
     specs = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
-    traced = tf.function(fresh, autograph=False).get_concrete_function(*specs)
+    with watching_callbacks(for_xla=False):
+        traced = tf.function(fresh, autograph=False).get_concrete_function(*specs)
     if runs_python(traced):
         return None
     captured = [

@@ -11,12 +11,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.arguments import Signature
 from tfhybrid.dynamics.kuramoto_sivashinsky import kuramoto_sivashinsky
 from tfhybrid.dynamics.lorenz import lorenz63, lorenz96, two_scale_lorenz
 from tfhybrid.dynamics.lotka_volterra import lotka_volterra
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.quasi_geostrophic import quasi_geostrophic
 from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+
+OTHER_TENDENCY_NAMES = ("dxdt", "dydt", "rhs")
 
 
 def _stand_still(state: Tensor) -> Tensor:
@@ -78,7 +81,7 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
     """`Physics` from a built-in's name, a tendency function, or a class or object.
 
     A class has a `tendency` or `__call__` method (or `step`, for a black box). It, or a function,
-    may carry any of the attributes of `Physics`.
+    may carry any of the attributes of `Physics`. A function that needs a `dt` is a step.
     """
     if isinstance(model, str):
         return build_physics(model)
@@ -93,7 +96,10 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
         found: dict[str, Any] = {key: getattr(model, key) for key in wanted if hasattr(model, key)}
         _drop_namesakes(found, name)
         if "tendency" not in found and callable(model):
-            found["tendency"] = model
+            found["step" if Signature.of(model).takes_step else "tendency"] = model
+        for other in OTHER_TENDENCY_NAMES:
+            if not found.keys() & {"tendency", "step"} and hasattr(model, other):
+                found["tendency"] = getattr(model, other)
         if "tendency" in found:
             found.pop("step", None)
         elif "step" not in found:
@@ -158,6 +164,9 @@ def rebuild_physics(description: Mapping[str, Any], supplied: Physics | None = N
                 "Supply physics that has it as its `scheme`."
             )
         del kept["scheme"]
+    supplied = supplied.with_inputs(kept["inputs"])
+    if kept["variables"] and tuple(kept["variables"]) == supplied.unpacked_variables:
+        supplied = dataclasses.replace(supplied, variables=kept["variables"])
     for key in ("variables", "inputs"):
         if getattr(supplied, key) != tuple(kept[key]):
             raise InputError(
@@ -172,6 +181,7 @@ class MissingPhysics:
     """Stands for a user's tendency in a saved model, until they supply it."""
 
     name: str
+    is_native = True  # So that it is not tried on arrays.
 
     def __call__(self, *_: Any, **__: Any) -> Tensor:
         raise InputError(

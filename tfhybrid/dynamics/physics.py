@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,16 +12,20 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.compiling.callbacks import watching_callbacks
 from tfhybrid.dynamics.arguments import (
+    STEP_NAME,
     TIME_NAMES,
+    Signature,
     arguments,
-    named_time,
     numeric_defaults,
     taken_by,
 )
 from tfhybrid.dynamics.bounds import Box, ParameterMap, checked_bounds
 from tfhybrid.dynamics.named_schemes import SCHEMES, USUAL_SCHEME
-from tfhybrid.dynamics.schemes import Scheme
+from tfhybrid.dynamics.numpy_models.calling import PlainFunction
+from tfhybrid.dynamics.routes import Route
+from tfhybrid.dynamics.schemes import EULER, Scheme
 from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.trajectory import split_intervals
 from tfhybrid.errors import InputError, blame_user_code
@@ -32,10 +36,10 @@ class Physics:
     """dx/dt = tendency(x, t, **inputs, **parameters).
 
     Attributes:
-        tendency: TensorFlow operations on states shaped [..., *shape]. It gets the time if its
-            second argument is called `t` or `time` or has no default; the time broadcasts against
-            the state's leading axes, that is against `x[..., 0]` for a vector.
-        dt: The integration step.
+        tendency: `f(state, t, …)` or `f(t, y, …)`, where the time is optional. It is written in
+            NumPy or anything else for one state, or in TensorFlow operations for states shaped
+            [..., *shape], against whose leading axes the time broadcasts.
+        dt: The integration step. If None, the commands choose one.
         shape: The shape of one state: (n,) for an ODE, and for a field its grid, preceded by an
             axis of variables if there are several. None takes it from `variables` or the data.
         variables: The names along the first axis of `shape`.
@@ -53,8 +57,8 @@ class Physics:
         spin_up: The time that a simulation takes to forget `initial`.
         interval: The time between a simulation's observations, if not `dt`.
         resolved: If files hold only the first sites of the state, how many.
-        step: For a black box, in place of `tendency`: a NumPy function from one state to the
-            state `dt` later. It supports resolvent corrections trained on snapshots.
+        step: For a black box, in place of `tendency`: a function from one state to the state `dt`
+            later. It may take the time, and `dt`.
         name: What to call the model.
         options: For a built-in model, the arguments that rebuild it.
         inputs: Measured series, which the functions here take by name. Each broadcasts as the
@@ -183,21 +187,66 @@ class Physics:
         return self.size // math.prod(self.grid_shape)
 
     @functools.cached_property
-    def takes_time(self) -> bool:
-        """Whether the model's second argument is the time."""
-        found = arguments(self.tendency or self.step)
-        if len(found) < 2 or found[1].kind > inspect.Parameter.POSITIONAL_OR_KEYWORD:
-            return False
-        second = found[1]
-        is_known = second.name in (*self.parameters, *self.inputs)
-        return second.name in TIME_NAMES or (second.default is second.empty and not is_known)
+    def signatures(self) -> dict[str, Signature]:
+        """How the arguments of the `tendency` or `step`, and of `observe`, are understood."""
+        own = {"step": self.step} if self.tendency is None else {"tendency": self.tendency}
+        functions, known = own | {"observe": self.observe}, (*self.parameters, *self.inputs)
+        return {
+            role: Signature.of(one, known) for role, one in functions.items() if one is not None
+        }
+
+    @property
+    def open_names(self) -> tuple[str, ...]:
+        """The arguments with no default that are neither parameters nor inputs yet."""
+        names = [name for signature in self.signatures.values() for name in signature.open_names]
+        return tuple(n for n in dict.fromkeys(names) if n not in (*self.parameters, *self.inputs))
+
+    @property
+    def unpacked_variables(self) -> tuple[str, ...]:
+        """For a model that declares no `variables`, the names in a line such as `S, I, R = y`."""
+        names = next((signature.variables for signature in self.signatures.values()), ())
+        sizes = {np.shape(self.initial) if np.ndim(self.initial) else None, self.shape}
+        fits = sizes <= {None, (len(names),)} and not set(names) & set(self.inputs)
+        return names if fits and not (self.variables or self.periodic) else ()
+
+    @property
+    def has_fixed_step(self) -> bool:
+        """Whether it is a black box that cannot be told how long a step to take."""
+        return "step" in self.signatures and not self.signatures["step"].takes_step
+
+    @functools.cached_property
+    def routes(self) -> dict[str, Route]:
+        """How each of the `signatures`' functions is evaluated."""
+        if not self.signatures.keys() - {"observe"}:
+            raise InputError(f"{self.name} has no equations. Give it a `tendency` or a `step`.")
+        if any(set(one.required) & set(self.open_names) for one in self.signatures.values()):
+            names = self.open_names
+            raise InputError(
+                f"{self.name} has no value for {', '.join(names)}. Give "
+                f"{' '.join(f'--set {name}=VALUE' for name in names)}, or defaults. The time's "
+                "name is `t`, and a measured series belongs in `inputs`."
+            )
+        is_ours = self.options is not None or getattr(self.tendency, "is_native", False)
+        return {
+            role: Route(functools.partial(self._plain_function, role), self.inputs, is_ours)
+            for role in self.signatures
+        }
+
+    def _plain_function(self, role: str) -> PlainFunction:
+        inputs, example = dict.fromkeys(self.inputs, 1.0), None
+        with contextlib.suppress(InputError), tf.init_scope():
+            example = self.initial_state(np.random.default_rng(0), inputs)
+        name = f"`observe` of {self.name}" if role == "observe" else self.name
+        named = self._arguments(role, {**self.parameters, **inputs}, self.dt or 0.01)
+        return PlainFunction(self.signatures[role], name, role, self.state_shape, named, example)
 
     @property
     def computes_initial(self) -> bool:
         """Whether `initial` is a function of inputs and parameters, and not of a generator."""
         if not callable(self.initial):
             return False
-        named = (*self.inputs, *self.parameters, *numeric_defaults(self.tendency or self.step))
+        named = (*self.inputs, *self.parameters)
+        named += tuple(argument.name for argument in arguments(self.tendency or self.step)[1:])
         return all(
             argument.name in named or isinstance(argument.default, int | float)
             for argument in arguments(self.initial)[:1]
@@ -263,48 +312,68 @@ class Physics:
 
     def with_parameters(self, values: Mapping[str, float]) -> Physics:
         """The same model with some parameters changed."""
-        self.require_parameters(values)
+        self.require_parameters(name for name in values if name not in self.open_names)
         return replace(self, parameters={**self.parameters, **values})
+
+    def with_inputs(self, names: Sequence[str]) -> Physics:
+        """The model with those of its `open_names` as inputs that are among `names`."""
+        found = [name for name in self.open_names if name in names]
+        return replace(self, inputs=(*self.inputs, *found)) if found else self
 
     def require_parameters(self, names: Any) -> None:
         """Refuse names that are not parameters."""
         for name in names:
+            if name in self.open_names:
+                raise InputError(f"{name} has no value to start from. Give --set {name}=VALUE.")
             if name not in self.parameters:
-                known = ", ".join(self.parameters) or "none"
+                known = ", ".join([*self.parameters, *self.open_names]) or "none"
                 raise InputError(f"{self.name} has no parameter {name!r}. It has: {known}.")
 
     def make_scheme(self) -> Scheme:
         """The integration scheme, which works on flat states."""
+        if self.tendency is None:
+            return EULER
         return self.scheme if isinstance(self.scheme, Scheme) else SCHEMES[self.scheme](self)
 
-    def steps_between(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number and the size of the equal steps that lead from each `start` to its `end`."""
+    def steps_between(
+        self, start: np.ndarray, end: np.ndarray, exact: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The number and the size of the equal steps that lead from each `start` to its `end`.
+
+        A black box with a fixed step takes a shorter one by interpolation, unless `exact`.
+        """
         start, end = np.asarray(start, float), np.asarray(end, float)
         counts, sizes = split_intervals(start, end, self.step_size)
+        if self.has_fixed_step:
+            for at in np.flatnonzero((sizes != self.step_size) & exact)[:1]:
+                raise InputError(
+                    f"{self.name} only takes whole steps of {self.step_size:g}, which do not lead "
+                    f"from time {start.flat[at]:.10g} to {end.flat[at]:.10g}. Give its `step` an "
+                    "argument `dt`, or put the times on its step."
+                )
+            return counts, sizes
         few = (counts < self.substeps) & (end > start) & (self.substeps > 1)
         return (
             np.where(few, self.substeps, counts).astype(np.int32),
             np.where(few, (end - start) / self.substeps, sizes),
         )
 
-    def rate(self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]) -> Tensor:
-        """The tendency of flat states [..., size].
+    def rate(
+        self, state: Tensor, time: Tensor, named: Mapping[str, Tensor], size: Any = None
+    ) -> Tensor:
+        """The tendency of flat states [..., size]. For a black box, its mean over a step.
 
-        `named` holds every input, and any parameters that override the model's own.
+        Args:
+            named: Every input, and any parameters that override the model's own.
+            size: The length of that step, if not `dt` and the black box can be told.
         """
-        if self.tendency is None:
-            raise InputError(
-                f"{self.name} is a black box with no derivatives, so it cannot be assimilated "
-                "with. Use `learn --method offline --correction resolvent --snapshots`."
-            )
-        shaped, time, named = self._prepared(state, time, named)
-        positional = [shaped, time] if self.takes_time else [shaped]
-        wanted = self.own_arguments(named) | named_time(self.tendency, time, len(positional))
-        with blame_user_code(self.name):
-            rate = self.tendency(*positional, **wanted)
-            if isinstance(rate, list | tuple):
-                rate = tf.stack(rate, -len(self.state_shape))
-            rate = tf.convert_to_tensor(rate, dtype_hint=state.dtype)
+        role = "step" if self.tendency is None else "tendency"
+        route, (shaped, time, named) = self.routes[role], self._prepared(state, time, named)
+        if role == "step" or self.signatures[role].takes_step:
+            size = self.step_size if size is None or self.has_fixed_step else size
+        rate = route(shaped, time, self._arguments(role, named, size))
+        if role == "step":
+            rate = (rate - shaped) / size
         if not rate.shape.is_compatible_with(shaped.shape) or rate.dtype != state.dtype:
             raise InputError(
                 f"{self.name} returned {rate.dtype.name} values of shape {rate.shape} for "
@@ -315,15 +384,18 @@ class Physics:
             rate = tf.ensure_shape(rate, shaped.shape)
         return reshape_tail(rate, len(self.state_shape), (self.size,))
 
-    def own_arguments(self, named: Mapping[str, Any]) -> dict[str, Any]:
-        """The inputs and parameters for the tendency or the step.
+    def _arguments(self, role: str, named: Mapping[str, Any], size: Any = None) -> dict[str, Any]:
+        """The inputs and parameters for one of the functions.
 
-        A parameter that no function names is passed too, so that the mistake shows.
+        A parameter that none of them names goes to the equations, so that the mistake shows.
         """
-        others = {*self.inputs, *taken_by(self.observe, named)}
+        signature = self.signatures[role]
+        own = signature.taken(named) | ({STEP_NAME: size} if signature.takes_step else {})
+        if role == "observe":
+            return own
+        others = {*self.inputs, *(n for one in self.signatures.values() for n in one.taken(named))}
         others |= set(taken_by(self.initial, named)) if self.computes_initial else set()
-        stray = {name: value for name, value in named.items() if name not in others}
-        return stray | taken_by(self.tendency or self.step, named)
+        return {name: value for name, value in named.items() if name not in others} | own
 
     def _prepared(
         self, state: Tensor, time: Tensor, named: Mapping[str, Tensor]
@@ -342,10 +414,8 @@ class Physics:
         if self.observe is None:
             return {}
         shaped, time, named = self._prepared(state, time, named)
+        found = self.routes["observe"](shaped, time, self._arguments("observe", named, self.dt))
         with blame_user_code(f"`observe` of {self.name}"):
-            found = self.observe(
-                shaped, **taken_by(self.observe, named), **named_time(self.observe, time)
-            )
             if not isinstance(found, Mapping) or set(found) & {*self.variables, *self.inputs}:
                 raise InputError(
                     f"`observe` of {self.name} must return {{name: values}}, with names that are "
@@ -366,15 +436,18 @@ class Physics:
         """The names of what `observe` gives."""
         if self.observe is None:
             return ()
+        route = self.routes["observe"]
+        if not route.is_native and route.function.samples:
+            return route.function.keys
         one, ones = tf.ones([], tf.float64), tf.ones([self.size], tf.float64)
         return tuple(self.observed(ones, one, dict.fromkeys(self.inputs, one)))
 
     def __call__(self, state: Any, time: Any = 0.0, **inputs: Any) -> Tensor:
         """The tendency of states shaped [..., *shape], as a `tf.function`."""
         state, time = (tf.convert_to_tensor(part, tf.float64) for part in (state, time))
-        return self._traced(
-            state, time, {name: tf.convert_to_tensor(v, tf.float64) for name, v in inputs.items()}
-        )
+        inputs = {name: tf.convert_to_tensor(value, tf.float64) for name, value in inputs.items()}
+        with watching_callbacks(for_xla=False):
+            return self._traced(state, time, inputs)
 
     @functools.cached_property
     def _traced(self) -> Callable[..., Tensor]:

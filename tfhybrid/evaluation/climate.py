@@ -146,17 +146,6 @@ def _twin_run(model: Hybrid, length: float) -> Callable[..., Any]:
         last = repeat(count, lambda *at: sample(run, length, time, *at), start(state, direction))
         return last[2], last[3], last[1]
 
-    def black_box(state: np.ndarray, direction: np.ndarray, time: float, count: int) -> Any:
-        def run(twins: Tensor, times: Tensor) -> np.ndarray:
-            return model.forecast(twins, steps, times, steps)[:, 1]
-
-        carry = start(tf.constant(state), tf.constant(direction))
-        for index in range(count):
-            carry = sample(run, np.float64(length), np.float64(time), index, carry)
-        return carry[2].numpy(), carry[3].numpy(), carry[1].numpy()
-
-    if model.physics.step is not None:
-        return black_box
     compiled = shared_program(model, ("free run", steps), program)
     fixed = (model.constants(), model.weight_vector(), float(length))
     return lambda state, direction, time, count: compiled(

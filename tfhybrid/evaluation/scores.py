@@ -96,7 +96,7 @@ def pair_mse(model: Hybrid, pairs: Pairs, weights: Any = None) -> Estimate:
     """
     pairs = check_pairs(model, pairs)
     weights = model.weight_vector() if weights is None else np.asarray(weights, float)
-    if model.period is None and model.physics.step is None:
+    if model.period is None and not model.physics.has_fixed_step:
         errors = PairErrors(model, pairs, np.ones(pairs.ends.shape[1]))(weights)
         return average(np.where(np.isnan(errors), np.inf, errors))
     dt, errors = model.physics.step_size, np.empty(len(pairs.times))

@@ -27,11 +27,7 @@ def forecasts_to(
     grows linearly from the start, so its leads should stay within its period.
     """
     weights = np.tile(model.weight_vector(), (len(starts), 1)) if weights is None else weights
-    counts, sizes = model.physics.steps_between(times[:, :-1], times[:, 1:])
-    if model.physics.step is not None:
-        steps = counts.cumsum(1)
-        leads = model.forecast(starts, int(steps.max()), times[:, 0])
-        return np.take_along_axis(leads, steps[..., None], 1)
+    counts, sizes = model.physics.steps_between(times[:, :-1], times[:, 1:], exact=False)
     grows = model.period is not None and model.steps > 1 and model.network is not None
 
     def program(

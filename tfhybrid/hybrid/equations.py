@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.bounds import ParameterMap
+from tfhybrid.dynamics.schemes import Field
 from tfhybrid.dynamics.tangent import jacobians
 from tfhybrid.dynamics.trajectory import Flow
 from tfhybrid.errors import InputError, blame_user_code
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 # A step reads a held input this share of its length after its start and before its end.
 HELD_INSET = 1e-4
+# The same for a tendency that may jump at the end of a step, as with `if t < 5`.
+JUMP_INSET = 1e-6
 
 
 class Equations:
@@ -62,21 +65,40 @@ class Equations:
         return tf.concat([network, (parameters or self.model.parameter_map).values(changes, tf)], 0)
 
     def flow(self, corrected: bool = True) -> Flow:
-        """The model for the integrator. A resolvent correction is spread over its steps."""
-        flow = Flow(
-            self.physics.make_scheme(), self.physical_rate, None, self.physics.box, self._inset
-        )
-        if self.model.network is None or not corrected:
-            return flow
-        if (period := self.model.period) is not None:
-            return replace(flow, drift=lambda *at: self.correction(*at) / period)
-        if self.stencil:
-            return replace(flow, slope=_StencilSlope(self, self.stencil))
-        return replace(flow, slope=lambda *at: self.physical_rate(*at) + self.correction(*at))
+        """The model for the integrator. A resolvent correction is spread over its steps.
 
-    def physical_rate(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
-        """The physics' tendency, with the estimated parameters."""
-        return self.physics.rate(state, time, self._named(coefficients, time))
+        A black box is Euler's scheme on its mean tendency, so that a correction of either kind is
+        added after each step.
+        """
+        physics, period = self.physics, self.model.period
+        corrected = corrected and self.model.network is not None
+
+        def sized_slope(size: Tensor | None = None) -> Field:
+            physical = functools.partial(self.physical_rate, size=size)
+            if not corrected or period is not None:
+                return physical
+            if self.stencil:
+                return _StencilSlope(physical, self.stencil)
+            return lambda *at: physical(*at) + self.correction(*at)
+
+        def drift(*at: Tensor) -> Tensor:
+            return self.correction(*at) / period
+
+        jumps = physics.tendency is not None and physics.routes["tendency"].may_jump
+        return Flow(
+            physics.make_scheme(),
+            sized_slope(),
+            drift if corrected and period is not None else None,
+            physics.box,
+            max(self._inset, JUMP_INSET * jumps),
+            sized_slope if physics.tendency is None else None,
+        )
+
+    def physical_rate(
+        self, state: Tensor, coefficients: Tensor, time: Tensor, size: Tensor | None = None
+    ) -> Tensor:
+        """The physics' tendency, with the estimated parameters. `size` is a black box's step."""
+        return self.physics.rate(state, time, self._named(coefficients, time), size)
 
     def observed(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
         """The state followed by the quantities that the physics observes: [..., n + quantities]."""
@@ -157,8 +179,8 @@ class Equations:
 class _StencilSlope:
     """The corrected tendency, with the stencil's Jacobians written out."""
 
-    def __init__(self, equations: Equations, stencil: Stencil) -> None:
-        self._physical, self._stencil = equations.physical_rate, stencil
+    def __init__(self, physical: Field, stencil: Stencil) -> None:
+        self._physical, self._stencil = physical, stencil
 
     def __call__(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
         correction = self._stencil(state, coefficients[: self._stencil.size])

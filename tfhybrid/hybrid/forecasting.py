@@ -18,7 +18,7 @@ from tfhybrid.dynamics.trajectory import (
     repeat,
     trajectory,
 )
-from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.sharing import shared_program
 from tfhybrid.hybrid.stateless import flatten
@@ -86,11 +86,8 @@ def forecast(
         rows = leads(equations, equations.prepare(weights), states, times, count, every)
         return tf.transpose(rows, [1, 0, 2])
 
-    if model.physics.step is not None:
-        rows = _black_box_leads(model, flat, flat_times, steps)[:, ::every]
-    else:
-        compiled = shared_program(model, ("forecast", count), program)
-        rows = _in_batches(compiled, model, weights, flat, flat_times, every)
+    compiled = shared_program(model, ("forecast", count), program)
+    rows = _in_batches(compiled, model, weights, flat, flat_times, every)
     return rows.reshape(*batch_shape, count + 1, *shape)
 
 
@@ -114,7 +111,7 @@ def differentiable_forecast(
     `forced` is the same model with the inputs to use.
     """
     physics, count = model.physics, _lead_count(steps, every)
-    if physics.step is not None or (model.period is not None and model.steps > 1):
+    if model.period is not None and model.steps > 1:
         raise InputError(
             "`forecast` has no gradient for this resolvent correction. Call model(states), which "
             "forecasts one period ahead and has one."
@@ -188,44 +185,3 @@ def _in_batches(
         rows = np.minimum(np.arange(first, first + size), len(states) - 1)
         parts.append(program(*fixed, states[rows], times[rows], *more))
     return np.concatenate(parts)[: len(states)]
-
-
-def black_box_steps(
-    physics: Physics, states: np.ndarray, times: np.ndarray, steps: int
-) -> np.ndarray:
-    """Flat states [batch, n] after `steps` calls of a black box."""
-    assert physics.step is not None
-    ends = np.empty_like(states)
-    for row, (state, time) in enumerate(
-        zip(states, np.broadcast_to(times, len(states)), strict=True)
-    ):
-        state = state.reshape(physics.state_shape).copy()
-        with blame_user_code(physics.name):
-            for step in range(steps):
-                now = [time + step * physics.step_size] if physics.takes_time else []
-                state = physics.step(state, *now, **physics.parameters)
-            ends[row] = np.reshape(state, physics.size)
-    return ends
-
-
-def black_box_tensor(model: Hybrid, states: Tensor, times: Tensor) -> Tensor:
-    """The black box's forecast over the model's steps, inside a graph. It has no gradient."""
-
-    def run(states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return black_box_steps(model.physics, states, times, model.steps)
-
-    ends = tf.numpy_function(run, [states, times], tf.float64)
-    return tf.stop_gradient(tf.ensure_shape(ends, states.shape))
-
-
-def _black_box_leads(
-    model: Hybrid, states: np.ndarray, times: np.ndarray, steps: int
-) -> np.ndarray:
-    rows = [states]
-    for done in range(steps):
-        now = times + done * model.physics.step_size
-        if done % model.steps == 0:
-            physical, pending = rows[-1], correction(model, rows[-1], now)
-        physical = black_box_steps(model.physics, physical, now, 1)
-        rows.append(physical + pending * (done % model.steps + 1) / model.steps)
-    return np.stack(rows, 1)

@@ -299,10 +299,7 @@ class ResolventHybrid(Hybrid):
 
     def _advance(self, equations: Equations, states: Tensor, c: Tensor, times: Any) -> Tensor:
         times = tf.convert_to_tensor(times, tf.float64)
-        if self.physics.step is None:
-            physical = super()._advance(equations, states, c, times)
-        else:
-            physical = forecasting.black_box_tensor(self, states, times)
+        physical = super()._advance(equations, states, c, times)
         if self.network is None:
             return physical
         corrected, box = physical + equations.correction(states, c, times), self.physics.box

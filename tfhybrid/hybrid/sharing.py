@@ -93,7 +93,7 @@ def _code(model: Hybrid, afresh: bool = False) -> Hashable:
 
 
 def _physics_code(physics: Physics) -> Hashable:
-    identity = id(physics.tendency), id(physics.stiff_rates), id(physics.observe)
+    identity = id(physics.tendency or physics.step), id(physics.stiff_rates), id(physics.observe)
     if physics.options is not None or isinstance(physics.tendency, MissingPhysics | None):
         return identity
 

@@ -81,13 +81,6 @@ class CycledMethod(Method[Problem]):
         self.check(settings)
         problem = self.reopen(setup)
         physics, trained = problem.physics, problem.model.trained
-        if physics.tendency is None and not (
-            settings.snapshots and settings.correction != "tendency" and not settings.estimate
-        ):
-            raise InputError(
-                f"{physics.name} is a black box with no derivatives. It supports only `learn "
-                "--method offline --correction resolvent --snapshots`, on analyses from elsewhere."
-            )
         problem.settings = settings.but(
             dt=physics.dt,
             scheme=settings.scheme or (physics.scheme if isinstance(physics.scheme, str) else None),
@@ -116,7 +109,10 @@ class CycledMethod(Method[Problem]):
             name = trained.network.name.replace("_", "-")
         else:
             network = default_network(physics) if settings.network is None else settings.network
-            usual = "resolvent" if physics.tendency is None else "tendency"
+            # Offline, a resolvent correction spares a black box its finite differences.
+            usual = (
+                "resolvent" if physics.tendency is None and self.name == "offline" else "tendency"
+            )
             settings = settings.but(network=network, correction=settings.correction or usual)
             name = network if isinstance(network, str) else ""
         physics.require_parameters(settings.estimate)

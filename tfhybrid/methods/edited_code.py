@@ -54,7 +54,7 @@ def warn_if_edited(problem: Setup, probed: Mapping[str, np.ndarray]) -> None:
 
 
 def _has_own_tendency(problem: Problem) -> bool:
-    return problem.physics.options is None and problem.physics.tendency is not None
+    return problem.physics.options is None
 
 
 def _results(problem: Problem, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.tangent import jacobians
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
@@ -18,8 +19,6 @@ def try_out(member: Member) -> None:
     """Evaluate a member's model once."""
     problem, settings, physics = member.problem, member.settings, member.problem.physics
     _ = problem.truth
-    if physics.tendency is None:
-        return
     state = tf.constant(
         member.guess.first_background() if settings.snapshots else member.first_background().state
     )
@@ -46,7 +45,19 @@ def try_out(member: Member) -> None:
         if member.model.network is not None:
             equations.correction(state, coefficients, time)
 
+    if any(route.calls_python(settings.estimate) for route in physics.routes.values()):
+        equations.observed(state, coefficients, time)
+        _require_first_state(physics, equations.physical_rate(state, coefficients, time))
+        if settings.snapshots and settings.correction == "resolvent" and not settings.estimate:
+            return  # No derivative is needed.
     tf.function(evaluate, autograph=False).get_concrete_function()
+
+
+def _require_first_state(physics: Physics, rate: Tensor) -> None:
+    """Later on, a state at which the model raises an exception only counts as NaN."""
+    for route in physics.routes.values():
+        if route.function.fault is not None and not np.isfinite(rate).all():
+            raise route.function.fault
 
 
 def require_true_jacobians(member: Member) -> None:

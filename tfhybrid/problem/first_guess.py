@@ -116,7 +116,7 @@ class FirstGuess:
         fallback = np.where(np.isnan(suggested), np.nanmean(scales.mean), suggested)
         self._resting = np.where(hidden, fallback, scales.mean)
         mean, spread = self._resting, scales.spread
-        if hidden.any() and physics.tendency is not None:
+        if hidden.any():
             span = self._problem.times[self._problem.early_rows - 1] - self._problem.times[0]
             every = max(1, min(int(span / physics.step_size), FREE_RUN_STEPS) // 64)
             model = self._problem.model.hybrid(self._problem.inputs)

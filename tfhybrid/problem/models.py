@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from tfhybrid.backend import tf
 from tfhybrid.dynamics.catalogue import BUILT_IN, as_physics, build_physics, layout_options
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.problem.columns import state_part
+from tfhybrid.problem.columns import named_columns, state_part
 from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
@@ -75,7 +77,35 @@ def named_physics(settings: ModelSettings) -> Physics | None:
         spec = spec.physics
     if spec is None or (isinstance(spec, str) and spec == FROM_PYTHON):
         return None
-    return load_physics(spec) if isinstance(spec, str) else as_physics(spec)
+    return _load(spec, settings)
+
+
+def _load(spec: Any, settings: Settings) -> Physics:
+    """An argument with no default is a parameter if it is set, and an input if a flag says so."""
+    physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
+    if given := {name: settings.set[name] for name in physics.open_names if name in settings.set}:
+        physics = physics.with_parameters(given)
+    from_file = settings.inputs is not None and not physics.inputs
+    physics = physics.with_inputs(physics.open_names if from_file else list(settings.column))
+    names = physics.unpacked_variables if physics.observe else ()
+    return dataclasses.replace(physics, variables=names) if names else physics
+
+
+def _named_by_data(physics: Physics, data: Series | None, size: int | None) -> Physics:
+    """Take inputs from the file's columns, and variables from the code where the file uses them."""
+    if data is not None:
+        physics = physics.with_inputs(
+            list(named_columns(data, physics.open_names, physics.variables))
+        )
+    if not (names := physics.unpacked_variables) or size not in (None, len(names)):
+        return physics
+    if data is not None:
+        own = state_part(data, physics)
+        found = len(named_columns(own, names))
+        # Columns by other names go by their position.
+        if not found or found < own.shape[0] == len(names):
+            return physics
+    return dataclasses.replace(physics, variables=names)
 
 
 def open_model(settings: Settings, data: Series | None = None, size: int | None = None) -> Model:
@@ -98,7 +128,7 @@ def open_model(settings: Settings, data: Series | None = None, size: int | None 
     if trained is not None:
         physics = trained.physics.with_parameters(trained.parameters)
     else:
-        physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
+        physics = _named_by_data(_load(spec, settings), data, size)
     if trained is not None and trained.period is not None and settings.dt not in (None, physics.dt):
         raise InputError(f"A resolvent correction keeps its step of {physics.dt:g}. Drop --dt.")
     data = None if data is None else state_part(data, physics)
@@ -130,7 +160,9 @@ def _sized(
         old, physics = physics, build_physics(physics.name, **{**physics.options, **options})
         if keep_step:
             physics = dataclasses.replace(
-                physics, dt=old.dt, scheme=old.scheme, parameters=old.parameters
+                physics,
+                **{name: getattr(old, name) for name in STEP_SETTINGS},
+                parameters=old.parameters,
             )
     physics = physics.with_parameters(parameters)
     if (
@@ -165,15 +197,16 @@ def _sized(
 def _looks_periodic(physics: Physics, axis: int) -> bool:
     """Whether turning a state round an axis turns its tendency with it."""
     state = np.random.default_rng(0).uniform(0.5, 1.5, physics.state_shape)
-    if physics.tendency is None:
-        from tfhybrid.hybrid.forecasting import black_box_steps
-
-        pair = np.stack([state, np.roll(state, 1, axis)]).reshape(2, -1)
-        stepping = dataclasses.replace(physics, dt=physics.dt or 1.0)
-        plain, turned = black_box_steps(stepping, pair, np.zeros(2), 1).reshape(2, *state.shape)
-    else:
-        inputs = dict.fromkeys(physics.inputs, 1.0)
-        plain, turned = physics(np.stack([state, np.roll(state, 1, axis)]), **inputs).numpy()
-    return bool(
-        np.allclose(np.roll(plain, 1, axis), turned, rtol=1e-9, atol=1e-12 * np.abs(plain).max())
-    )
+    physics = dataclasses.replace(physics, dt=physics.dt or 0.01)
+    pair = tf.constant(np.stack([state, np.roll(state, 1, axis)]).reshape(2, -1))
+    inputs = dict.fromkeys(physics.inputs, tf.ones([], tf.float64))
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            rates = physics.rate(pair, tf.zeros([], tf.float64), inputs)
+    except InputError:  # The state may be outside its range. A real fault shows later.
+        return False
+    plain, turned = rates.numpy().reshape(2, *state.shape)
+    # Vector instructions may round the last values of an array differently.
+    is_single = any(route.function.is_single_precision for route in physics.routes.values())
+    slack = (1e-4 if is_single else 1e-12) * np.abs(plain).max()
+    return bool(np.allclose(np.roll(plain, 1, axis), turned, rtol=1e-9, atol=slack))

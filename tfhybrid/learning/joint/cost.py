@@ -82,7 +82,9 @@ class JointCost:
     @functools.cached_property
     def prior_root(self) -> np.ndarray:
         """[free + h, free], P^-½."""
-        return np.r_[np.diag(1 / self.weight_std[self.free]), self.pinned[:, self.free] / PINNED_STD]
+        return np.r_[
+            np.diag(1 / self.weight_std[self.free]), self.pinned[:, self.free] / PINNED_STD
+        ]
 
     @functools.cached_property
     def obs_weight(self) -> np.ndarray:
@@ -176,7 +178,9 @@ class NormalEquations:
             if not np.isfinite(slopes.sum()):
                 slopes[~np.isfinite(slopes)] = 0
         self.seen, self.seen_w, self.own_w = seen[..., :m], seen[..., m:], expected[..., m:]
-        self.own = np.eye(m) * cost.state_weight[..., None] + begins[:, None, None] * expected[..., :m]
+        self.own = (
+            np.eye(m) * cost.state_weight[..., None] + begins[:, None, None] * expected[..., :m]
+        )
         self.before = ~begins[:, None, None] * expected[..., :m]
 
         after = np.roll(self.before, -1, 0)
@@ -203,7 +207,9 @@ class NormalEquations:
         band[0] += damping * np.tile(sizes**-2.0, len(cost.record)) + ROUND_OFF * band[0]
         root = scipy.linalg.cholesky_banded(band, lower=True, check_finite=False)
         reduced = _solve_lower(root, self.border)
-        extra = damping * cost.weight_std[cost.free].clip(1e-3, 1) ** -2 + ROUND_OFF * np.diag(self.corner)
+        extra = damping * cost.weight_std[cost.free].clip(1e-3, 1) ** -2 + ROUND_OFF * np.diag(
+            self.corner
+        )
         return root, reduced, self.corner - reduced.T @ reduced + np.diag(extra)
 
     def step(self, residuals: Residuals, damping: float) -> tuple[np.ndarray, np.ndarray] | None:

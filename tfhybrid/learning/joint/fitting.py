@@ -75,8 +75,12 @@ class Fitter:
         """The cost of the hybrid. `mean` holds the untrained network and the calibrated physics."""
         model = self.propagator.model
         std = np.full(len(mean), HELD_STD)
-        std[: model.network_size] = np.where(_in_last_layer(model), LAST_LAYER_STD, HIDDEN_LAYER_STD)
-        return self.cost(record, memory, np.hypot(self.noise, stiffness * self.obs_spread), mean, std)
+        std[: model.network_size] = np.where(
+            _in_last_layer(model), LAST_LAYER_STD, HIDDEN_LAYER_STD
+        )
+        return self.cost(
+            record, memory, np.hypot(self.noise, stiffness * self.obs_spread), mean, std
+        )
 
     def filtering(self, record: Record, memory: float) -> JointCost:
         """The cost whose filter finds the states that forecasts start from."""
@@ -180,7 +184,12 @@ def with_symmetries_pinned(fitter: Fitter, record: Record, fit: Fit) -> Fitter:
     cost = replace(fitter, starts=replace(fitter.starts, std=std)).calibration(pieces, 64.0)
     # Short pieces see little if observations are few, so every node counts as observed.
     cost = replace(cost, record=replace(pieces, values=np.zeros_like(record.values)))
-    if not (len(cost.free) and (np.abs(states[:, : propagator.n]) < std[: propagator.n] + np.abs(fit.states).max()).all()):
+    if not (
+        len(cost.free)
+        and (
+            np.abs(states[:, : propagator.n]) < std[: propagator.n] + np.abs(fit.states).max()
+        ).all()
+    ):
         return fitter
     try:
         precision = NormalEquations(cost, states, fit.weights).factor()[2]
@@ -198,7 +207,11 @@ def network_scaling(fitter: Fitter, record: Record, states: np.ndarray) -> Scali
     changes = (np.roll(states, -1, 0) - states - record.doses)[links]
 
     def by_variable(values: np.ndarray) -> np.ndarray:
-        return values.reshape(len(values), physics.channels, -1).swapaxes(1, 2).reshape(-1, physics.channels)
+        return (
+            values.reshape(len(values), physics.channels, -1)
+            .swapaxes(1, 2)
+            .reshape(-1, physics.channels)
+        )
 
     rate = np.sqrt(np.square(by_variable(changes)).mean(0)) / record.lengths[links].mean()
     spread = _spread(by_variable(states))

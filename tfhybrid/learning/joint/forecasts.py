@@ -26,7 +26,11 @@ class Forecasts(NamedTuple):
 
 
 def plan_forecasts(
-    record: Record, targets: np.ndarray, horizon: int, known_starts: bool, per_horizon: int = ORIGINS_PER_HORIZON
+    record: Record,
+    targets: np.ndarray,
+    horizon: int,
+    known_starts: bool,
+    per_horizon: int = ORIGINS_PER_HORIZON,
 ) -> Forecasts:
     """Forecasts of up to `horizon` observation times that reach the nodes of the mask `targets`.
 

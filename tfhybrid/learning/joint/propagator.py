@@ -202,7 +202,9 @@ class Propagator:
         def turn(index: Tensor, carry: Any) -> Any:
             (state, covariance), linear, filtered = carry
             equations, interval, doses, rest = self._read(constants, tf.gather(table, index))
-            given, values, obs_variance, model_variance, spread = tf.split(rest, [m, q, q, m, m * m])
+            given, values, obs_variance, model_variance, spread = tf.split(
+                rest, [m, q, q, m, m * m]
+            )
             state = tf.where(tf.math.is_nan(given), state, given)
             covariance = tf.where(tf.math.is_nan(given[0]), covariance, tf.reshape(spread, [m, m]))
 
@@ -210,7 +212,10 @@ class Propagator:
                 return self._observe(equations, weights, state, interval.starts[0])
 
             outputs, slopes = observe(state)
-            observed, observed_slopes = tf.gather(outputs, self.sites), tf.gather(slopes, self.sites)
+            observed, observed_slopes = (
+                tf.gather(outputs, self.sites),
+                tf.gather(slopes, self.sites),
+            )
 
             def analyse() -> Any:
                 shrink = largest / tf.maximum(tf.sqrt(tf.abs(tf.linalg.diag_part(covariance))), largest)

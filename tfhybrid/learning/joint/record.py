@@ -144,7 +144,9 @@ def _nodes(number: int, one: Experiment, held: Sequence[bool]) -> Record:
     for own, _ in one.inputs:
         own = own[(own > times[0]) & (own < times[-1])]
         after = np.searchsorted(times, own)
-        times = np.union1d(times, own[np.minimum(times[after] - own, own - times[after - 1]) > slack])
+        times = np.union1d(
+            times, own[np.minimum(times[after] - own, own - times[after - 1]) > slack]
+        )
     times = _with_gaps_filled(times)
     at, first = np.searchsorted(times, one.times), np.arange(len(times)) == 0
 
@@ -181,7 +183,9 @@ def _with_gaps_filled(times: np.ndarray) -> np.ndarray:
     lengths = np.diff(times)
     beside = np.maximum(np.r_[0, lengths[:-1]], np.r_[lengths[1:], 0])
     added = [
-        np.linspace(times[i], times[i + 1], min(round(lengths[i] / beside[i]), MOST_PIECES) + 1)[1:-1]
+        np.linspace(times[i], times[i + 1], min(round(lengths[i] / beside[i]), MOST_PIECES) + 1)[
+            1:-1
+        ]
         for i in np.flatnonzero(lengths > LONG_GAP * beside)
     ]
     return np.sort(np.concatenate([times, *added]))
