@@ -9,6 +9,7 @@ from matplotlib.text import Text
 
 from tfhybrid.errors import InputError
 from tfhybrid.reporting.report import overview_figure, write_report
+from tfhybrid.reporting.run import read_run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AWKWARD = r"_<script>$\frac$猫"
@@ -126,7 +127,7 @@ def test_the_overview_draws_the_stored_numbers(make_run):
         diagnostics["learned"] = [1, 2, 4]
         diagnostics["relative_tmse"] = ("learned", [0.9, 0.3, 0.05])
 
-    learning, correction, skill = overview_figure(make_run(edit=add_truth)).axes
+    learning, correction, skill = overview_figure(read_run(make_run(edit=add_truth))).axes
     assert learning.lines[0].get_xydata().tolist() == [[1, 0.9], [2, 0.3], [4, 0.05]]
     state, added = correction.collections[-1].get_paths()[0].vertices.T
     np.testing.assert_allclose(np.abs(added + state), 0.25)
@@ -137,7 +138,7 @@ def test_the_overview_draws_the_stored_numbers(make_run):
 def test_the_overview_says_when_nothing_was_learned(make_run):
     folder = make_run(command="assimilate")
     (folder / "diagnostics.nc").unlink()
-    texts = {text.get_text() for text in overview_figure(folder).findobj(Text)}
+    texts = {text.get_text() for text in overview_figure(read_run(folder)).findobj(Text)}
     assert {"Fit to new observations", "No correction was learned"} <= texts
 
 

@@ -33,10 +33,14 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
         raise InputError("There is no run to report on. Give one run folder or more.")
     if out is None and len(paths) > 1:
         raise InputError("A comparison belongs to no run's folder. Name its page with --out.")
+    return write_page([read_run(path, with_fields=len(paths) == 1) for path in paths], paths, out)
+
+
+def write_page(runs: list[Run], paths: list[Path], out: Path | None = None) -> Path:
+    """`write_report`, for runs that have been read from `paths`."""
     page = paths[0] / "report.html" if out is None else Path(out)
     if page.is_dir():
         raise InputError(f"{page} is a folder. Give a file such as report.html for --out.")
-    runs = [read_run(path, with_fields=len(paths) == 1) for path in paths]
     with matplotlib.style.context("default"):  # The user's matplotlibrc may ask for LaTeX.
         if len(runs) > 1:
             _tell_apart(runs, paths)
@@ -68,9 +72,8 @@ def notebook_html(run: Run) -> str:
         )
 
 
-def overview_figure(folder: str | Path) -> Figure:
+def overview_figure(run: Run) -> Figure:
     """A row of three panels: the learning curve, the correction and the forecast error."""
-    run = read_run(folder, with_fields=False)
     with matplotlib.style.context("default"):
         return _overview(run)
 

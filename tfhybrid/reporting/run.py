@@ -73,12 +73,17 @@ class Run:
             self.fields = read_fields(own, self.diagnostics) if with_fields else []
 
 
-def read_run(folder: str | Path, with_fields: bool = True) -> Run:
-    """Read a run in any state. A damaged netCDF file is noted, and the rest is still shown."""
+def read_run(
+    folder: str | Path, with_fields: bool = True, document: dict[str, Any] | None = None
+) -> Run:
+    """Read a run in any state. A damaged netCDF file is noted, and the rest is still shown.
+
+    `document` is the content of its run.toml, if that is at hand.
+    """
     place = RunFolder(Path(folder))
     place.require_run()
     summary = place.read_summary() if (place.path / "summary.json").exists() else {}
-    run = Run(place.path.resolve().name, read_document(place.run_file), summary)
+    run = Run(place.path.resolve().name, document or read_document(place.run_file), summary)
     with _opened(place.path / "diagnostics.nc", run) as data:
         run.take_diagnostics(data)
     with _opened(place.path / "analysis.nc", run) as data:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from tfhybrid.errors import InputError
 from tfhybrid.methods.choice import reopen
@@ -17,7 +18,7 @@ from tfhybrid.running.run import Run, require_ok
 from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import is_readable
 from tfhybrid.storage.checkpoints import load_checkpoints
-from tfhybrid.storage.run_file import read_document, read_run_file, update_run_file
+from tfhybrid.storage.run_file import read_document, read_run_file, write_document
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.series_file import describe_stored, write_dataset
 from tfhybrid.storage.stores import FolderStore
@@ -25,13 +26,16 @@ from tfhybrid.storage.stores import FolderStore
 
 def complete(
     folder: RunFolder,
-    command: str,
+    document: dict[str, Any],
     settings: Settings,
     progress: Progress,
     notes: list[str],
     began: float,
 ) -> Run:
-    """Do whatever the locked folder still lacks. `notes` and `began` are as for `combine`."""
+    """Run the unfinished members of a locked folder, and write the results.
+
+    `document` is the content of its run.toml. `notes` and `began` are as for `combine`.
+    """
     data = Data.restore(folder)
     times, members = len(data.observations.times), range(settings.members or 1)
     done = {i: entry for i in members if (entry := finished_member(folder, i, times))}
@@ -40,7 +44,7 @@ def complete(
     else:
         from tfhybrid.methods.edited_code import warn_if_edited
 
-        problem = reopen(command, settings, data)
+        problem = reopen(document["command"], settings, data)
         if (start := next(load_checkpoints(folder.start), None)) is not None:
             warn_if_edited(problem, start.arrays)
         about = describe(problem, describe_stored(folder.series("observations")))
@@ -53,13 +57,13 @@ def complete(
         else:
             done |= {index: _finish_member(folder, problem, index, progress) for index in left}
         results = [load_result(folder, done[index]) for index in members]
-        write_up(folder, combine(problem, results, about, notes, began))
+        write_up(folder, document, combine(problem, results, about, notes, began))
     folder.forget_replaced()
     return require_ok(Run(folder.path, own_physics(settings)))
 
 
 def _is_written_up(folder: RunFolder) -> bool:
-    """The report is written last."""
+    """Whether the run has all its results, of which the report is written last."""
     return (
         folder.status() not in (None, "running")
         and (folder.path / "report.html").exists()
@@ -74,7 +78,7 @@ def _finish_member(folder: RunFolder, problem: Setup, index: int, progress: Prog
 
 
 def _member_task(path: str, index: int) -> Entry:
-    """One member, in a worker."""
+    """Run one member, in a worker."""
     folder = RunFolder(Path(path))
     if not folder.run_file.is_file():
         raise InputError(f"A worker cannot see {path}. Put --out on a shared file system.")
@@ -84,23 +88,27 @@ def _member_task(path: str, index: int) -> Entry:
     return _finish_member(folder, problem, index, Progress(False))
 
 
-def write_up(folder: RunFolder, results: RunResults) -> None:
+def write_up(folder: RunFolder, document: dict[str, Any], results: RunResults) -> None:
     """Write the files that belong to the whole run."""
     results.analyses.write(folder.path / "analysis.nc")
     if results.diagnostics is None:
         (folder.path / "diagnostics.nc").unlink(missing_ok=True)
     else:
         write_dataset(results.diagnostics, folder.path / "diagnostics.nc")
-    update_run_file(folder.run_file, {}, results.derived)
+    document = document | {"derived": results.derived}
+    write_document(folder.run_file, document)
     folder.write_summary(results.summary)
-    write_figures_and_report(folder, results.analyses.frame.sizes.get("time", 0))
+    write_figures_and_report(folder, document)
 
 
-def write_figures_and_report(folder: RunFolder, step: int) -> None:
-    """`step` is the one at which TensorBoard shows the overview."""
-    from tfhybrid.reporting.report import overview_figure, write_report
+def write_figures_and_report(folder: RunFolder, document: dict[str, Any]) -> None:
+    """Draw the overview for TensorBoard, and then write the figures and report.html."""
+    from tfhybrid.reporting.report import overview_figure, write_page
+    from tfhybrid.reporting.run import read_run
     from tfhybrid.storage.board import Board
 
+    run = read_run(folder.path, document=document)
+    step = run.summary.get("planned_windows", 0)
     with Board(folder.path / "tensorboard" / "figures", step) as board:
-        board.figure("overview", overview_figure(folder.path), step)
-    write_report([folder.path])
+        board.figure("overview", overview_figure(run), step)
+    write_page([run], [folder.path])

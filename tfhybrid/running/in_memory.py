@@ -109,11 +109,11 @@ class RunInMemory(Run):
         return False
 
     def _write(self, folder: RunFolder) -> None:
-        set_up(folder, self._problem, self._notes)
+        _, document = set_up(folder, self._problem, self._notes)
         for index, (store, result) in enumerate(zip(self._stores, self._results, strict=True)):
             store.copy_to(FolderStore(folder, index))
             save_result(folder, self._problem, index, result)
-        write_up(folder, self._whole)
+        write_up(folder, document, self._whole)
         folder.forget_replaced()
 
     def _reported(self) -> Reported:

@@ -59,11 +59,11 @@ def go_on(folder: RunFolder, observations: Any, given: dict[str, Any], progress:
             problem.method.try_out(problem)
             del problem
         if moved:
-            update_run_file(folder.run_file, moved)
+            update_run_file(folder.run_file, document, moved)
         if longer:
-            _store(folder, data, longer)
+            _store(folder, document, data, longer)
         del data, longer
-        return complete(folder, document["command"], settings, progress, notes, began)
+        return complete(folder, document, settings, progress, notes, began)
 
 
 def _require_unedited(folder: RunFolder, first: dict[str, Any], now: dict[str, Any]) -> None:
@@ -144,8 +144,8 @@ def _inputs_beside(observations: Series, source: Any, settings: Settings) -> Ser
     return inputs
 
 
-def _store(folder: RunFolder, old: Data, longer: dict[str, Any]) -> None:
-    """The order matters: stopped anywhere, the folder holds a run that `resume` can finish."""
+def _store(folder: RunFolder, document: dict[str, Any], old: Data, longer: dict[str, Any]) -> None:
+    """Store the longer series, in an order that leaves a run to resume wherever it stops."""
     folder.mark_running()
     for result in folder.checkpoints.glob("member-*/result*.npz"):
         result.unlink()
@@ -154,9 +154,9 @@ def _store(folder: RunFolder, old: Data, longer: dict[str, Any]) -> None:
             shutil.rmtree(member)
     # From now on only the folder's copies hold all the data.
     copies = {name: folder.series(name) for name in longer}
-    update_run_file(folder.run_file, {k: v for k, v in copies.items() if v.exists()})
+    update_run_file(folder.run_file, document, {k: v for k, v in copies.items() if v.exists()})
     dataclasses.replace(old, **longer).store(folder, only=longer)
-    update_run_file(folder.run_file, copies)
+    update_run_file(folder.run_file, document, copies)
 
 
 def _was_extrapolated(data: Data, name: str) -> bool:

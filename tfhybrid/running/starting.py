@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from typing import Any
 
 from tfhybrid.errors import InputError
 from tfhybrid.methods.choice import prepare
@@ -35,10 +36,10 @@ def start(
         problem = checked_problem(command, settings, progress)
         with folder.locked():
             folder.require_free(overwrite)
-            settings = set_up(folder, problem, notes)
+            settings, document = set_up(folder, problem, notes)
             del problem  # Lets go of the observations, which are now read from the folder.
             try:
-                return complete(folder, command, settings, progress, notes, began)
+                return complete(folder, document, settings, progress, notes, began)
             except InputError:  # Some faults show only when the model is compiled.
                 if not any(folder.checkpoints.glob("member-*/*.npz")):
                     folder.undo_setting_up()
@@ -53,8 +54,8 @@ def checked_problem(command: str, settings: Settings, progress: Progress) -> Set
     return problem
 
 
-def set_up(folder: RunFolder, problem: Setup, notes: list[str]) -> Settings:
-    """Put all that `resume` needs into a locked folder, and return the settings of its run file."""
+def set_up(folder: RunFolder, problem: Setup, notes: list[str]) -> tuple[Settings, dict[str, Any]]:
+    """Put all that `resume` needs into a locked folder, and return its settings and run.toml."""
     settings, trained = problem.settings, problem.model.trained
     with folder.setting_up() as draft:
         problem.data.store(draft)
@@ -72,7 +73,7 @@ def set_up(folder: RunFolder, problem: Setup, notes: list[str]) -> Settings:
             if source is not None and not lasts:
                 settings = settings.but(**{name: folder.series(name)})
         document = run_document(problem.command, settings, folder.path)
-        document = write_document(draft.run_file, document)
+        write_document(draft.run_file, document)
         facts = {"settings": fixed_settings(document), "warnings": notes}
         save_checkpoint(draft.start, Checkpoint(facts, problem.method.probe(problem)))
-    return settings
+    return settings, document

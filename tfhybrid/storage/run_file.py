@@ -28,7 +28,7 @@ _BACKSLASHES = "Put a path with backslashes in single quotes, or write it with /
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    """A run file as it stands."""
+    """Parse a run file. Its settings are not yet checked, and its paths not resolved."""
     text = _read_text(path)
     try:
         document = tomllib.loads(text)
@@ -82,7 +82,7 @@ def _kind(name: str) -> Any:
 
 
 def _fault(name: str, value: Any) -> str | None:
-    """What `Settings` cannot notice, since Python may pass any object for a file or for code."""
+    """What is wrong with the type of a value, if anything. `Settings` takes any object."""
     kind = _kind(name)
     if isinstance(value, dict) and kind is not dict:
         return "is a table, which it cannot be. Put plain settings above any [heading]."
@@ -114,13 +114,10 @@ def run_document(command: str, settings: Settings, home: Path) -> dict[str, Any]
     return document | {"derived": {}, "versions": versions}
 
 
-def update_run_file(
-    path: Path, changes: Mapping[str, Any], derived: Mapping[str, Any] | None = None
-) -> None:
-    """Change some settings of a run file, or what was derived, and leave the rest as it is."""
-    document = read_document(path)
+def update_run_file(path: Path, document: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Change some settings in a run file's `document`, and write it."""
     document |= {name: _as_written(name, value, path.parent) for name, value in changes.items()}
-    write_document(path, document | ({} if derived is None else {"derived": derived}))
+    write_document(path, document)
 
 
 def fixed_settings(document: Mapping[str, Any]) -> dict[str, str]:
@@ -141,12 +138,10 @@ def with_absolute_paths(settings: Settings) -> Settings:
     return settings.but(**moved)
 
 
-def write_document(path: Path, document: dict[str, Any]) -> dict[str, Any]:
-    """Write a run file, atomically, and return it as it will be read."""
-    text = tomli_w.dumps(document)
+def write_document(path: Path, document: dict[str, Any]) -> None:
+    """Write a run file, atomically."""
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-    return tomllib.loads(text)
+        temporary.write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
 def _as_written(name: str, value: Any, home: Path) -> Any:
@@ -154,11 +149,13 @@ def _as_written(name: str, value: Any, home: Path) -> Any:
         return [float(item) for item in value] if np.ndim(value) == 1 else FROM_PYTHON
     if isinstance(OPTIONS[name].kind, str) and not isinstance(value, str | float | os.PathLike):
         return FROM_PYTHON
+    if isinstance(value, tuple):
+        return list(value)
     return _relocated(name, value, lambda text: _seen_from(home, text))
 
 
 def _seen_from(folder: Path, text: str) -> PurePath:
-    """Relative for a file inside the folder, so that the folder can be moved."""
+    """A path to store: relative if it is inside the folder, so that the folder can be moved."""
     path, folder = Path(text).resolve(), folder.resolve()
     return PurePosixPath(*path.relative_to(folder).parts) if path.is_relative_to(folder) else path
 
