@@ -1,4 +1,8 @@
-"""The two ways a call can fail, and the warning for results that deserve doubt."""
+"""The two ways a call can fail, and the warning for results that deserve doubt.
+
+The numerical folders know no flags. Their messages name a keyword, as in `dt=` or `network='mlp'`,
+and the command line shows that as its flag.
+"""
 
 import contextlib
 import re

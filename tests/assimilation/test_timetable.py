@@ -80,8 +80,8 @@ def test_the_presets_are_the_papers_formulas():
     "text", ["", "-1", "nan", "linear:1,2", "cubic:1,2,3", "exponential:1,2,0"]
 )
 def test_a_faulty_schedule_is_refused(text):
-    with pytest.raises(InputError, match="--weight-schedule"):
-        Schedule.parse(text, "--weight-schedule")
+    with pytest.raises(InputError, match="weight_schedule"):
+        Schedule.parse(text, "weight_schedule")
 
 
 def test_cholesky_against_numpy():

@@ -36,7 +36,7 @@ def test_basic_defects(tendency, name, words):
 
 
 def test_a_step_too_long_for_stability():
-    assert "not with --dt 0.0125" in failures(lambda x: -40 * x, scheme="euler")["stability"].detail
+    assert "not with `dt=0.0125`" in failures(lambda x: -40 * x, scheme="euler")["stability"].detail
 
 
 def test_a_stable_step_too_long_for_accuracy():

@@ -69,7 +69,7 @@ def test_validation_is_later_and_shares_no_snapshot(lag, with_spans):
 
 def test_too_few_pairs_name_the_remedy():
     pairs = make_pairs([0, 1, 2], ROWS[:3], 0.1)[0]
-    with pytest.raises(InputError, match="--validation-share 0"):
+    with pytest.raises(InputError, match="`validation_share=0`"):
         split_pairs(pairs, 0.2)
     assert split_pairs(pairs, 0)[1] is None
     with pytest.raises(InputError, match="needs 2 snapshots"):
@@ -121,7 +121,7 @@ def test_resuming_is_bit_identical(ring, monkeypatch, tmp_path):
 
 def test_a_loss_that_blows_up_stops_and_keeps_the_best(ring):
     model, seen = ring_model(), []
-    with pytest.raises(ComputationError, match=r"NaN.*--learning-rate"):
+    with pytest.raises(ComputationError, match=r"NaN.*`learning_rate=`"):
         train(model, *ring, Training(50, 8, 1e4), on_progress=seen.append)
     np.testing.assert_array_equal(model.weight_vector(), seen[-1].best_weights)
     assert np.isfinite(model.forecast(ring[1].starts, 2)).all()
@@ -214,7 +214,7 @@ def test_bad_requests_are_refused(ring):
         train(TendencyHybrid("lorenz96"), *ring, Training())
     with pytest.raises(InputError, match="2 values in a state"):
         train(TendencyHybrid(DECAY, "mlp"), *ring, Training())
-    with pytest.raises(InputError, match="--dt that divides"):
+    with pytest.raises(InputError, match="`dt=` that divides"):
         train(ResolventHybrid(DECAY, "mlp"), decay_pairs(1, 0.55 * np.arange(4)), None, Training())
-    with pytest.raises(InputError, match="--learning-rate"):
+    with pytest.raises(InputError, match="`learning_rate=`"):
         Training(learning_rate=float("nan"))

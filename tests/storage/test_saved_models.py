@@ -66,7 +66,7 @@ def test_a_users_physics_is_supplied_and_never_looked_up(tmp_path):
     source.write_text(f"open({str(mark)!r}, 'w').close()\ndef f(x, rate=1.0): return -rate * x")
     physics = Physics(lambda x, rate=2.0: -rate * x, dt=0.1, shape=(3,), name=f"{source}:f")
     save_model(TendencyHybrid(physics), tmp_path / "model.keras")
-    with pytest.raises(InputError, match="--physics"):
+    with pytest.raises(InputError, match="`physics="):
         load_model(tmp_path)
     assert load_model(tmp_path, require_physics=False).network is None
     assert not mark.exists()

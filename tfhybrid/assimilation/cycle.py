@@ -181,7 +181,7 @@ class Cycle:
         if 4 * most * physics.size > MOST_STORED_VALUES:
             raise InputError(
                 f"A window takes {most:,} steps of {physics.size:,} values, too many to keep for "
-                "the adjoint. Use a larger --dt, or a shorter --window or --longest-gap."
+                "the adjoint. Use a larger `dt=`, or a shorter `window=` or `longest_gap=`."
             )
         most = max(most, self.least_capacity)
         # Rounded up, so that similar files share a program.

@@ -57,7 +57,7 @@ def check_span(times: np.ndarray, dt: float, source: str) -> None:
         raise InputError(
             f"{source}: it is {gaps[row] / dt:.3g} steps of {dt:g} from time {times[row]:.10g} to "
             f"{times[row + 1]:.10g}, and the limit is {MOST_STEPS_BETWEEN_TIMES:,}. Remove a stray "
-            "time, or check --dt and --time-unit."
+            "time, or check `dt=` and `time_unit=`."
         )
 
 

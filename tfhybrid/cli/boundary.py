@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import signal
 import sys
 import threading
@@ -14,6 +15,7 @@ from typing import Any, NoReturn
 import click
 
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.settings import flag
 
 _GO_ON = "A run that had started goes on with `tfhybrid resume DIR`."
 
@@ -26,8 +28,21 @@ def _terminate(*_: Any) -> NoReturn:
     raise _Terminated
 
 
+def with_flags(message: str) -> str:
+    """Spell a message's keywords as flags: `dt=` as --dt, and `set={'a': 1}` as --set a=1."""
+
+    def respell(keyword: re.Match[str]) -> str:
+        name, value = keyword[1], keyword[2].replace("'", "")
+        if value in ("", "True"):
+            return flag(name)
+        items = value.strip("{}").replace(": ", "=").split(", ")
+        return " ".join(f"{flag(name)} {item}" for item in items)
+
+    return re.sub(r"`([a-z_]+)=([^`]*)`", respell, message)
+
+
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(message, err=True)
+    click.echo(with_flags(message), err=True)
     sys.exit(status)
 
 
@@ -42,7 +57,7 @@ def guarded() -> Iterator[None]:
     def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
         if issubclass(category, HybridWarning) and str(message) not in shown:
             shown.add(str(message))
-            click.echo(f"Warning: {message}", err=True)
+            click.echo(with_flags(f"Warning: {message}"), err=True)
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _terminate)

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
+from tfhybrid.cli.boundary import with_flags
 from tfhybrid.errors import ComputationError
 
 
@@ -26,7 +27,7 @@ def command(**given: Any) -> None:
     for check in checks:
         outcome = "ok" if check.passed else "FAILED" if check.required else "warning"
         # Never wrapped, since a detail may hold a path and a line of the user's code.
-        detail = check.detail.replace("\n", "\n" + " " * (width + 11))
+        detail = with_flags(check.detail).replace("\n", "\n" + " " * (width + 11))
         click.echo(f"{check.name:<{width}}  {outcome:<7}  {detail}")
     if failed := [check.name for check in checks if check.required and not check.passed]:
         raise ComputationError(f"The model failed: {', '.join(failed)}.")

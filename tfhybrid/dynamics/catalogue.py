@@ -186,6 +186,5 @@ class MissingPhysics:
     def __call__(self, *_: Any, **__: Any) -> Tensor:
         raise InputError(
             f"This model corrects your own physics ({self.name}), and a saved model never runs "
-            "code that it names. Supply it with --physics file.py:name, or in Python with "
-            "tfhybrid.load_model(path, physics=...)."
+            "code that it names. Supply it with `physics='file.py:name'`."
         )

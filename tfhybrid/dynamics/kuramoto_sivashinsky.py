@@ -52,7 +52,7 @@ def kuramoto_sivashinsky(sites: int = 128, length: float = 32 * math.pi) -> Phys
     if sites < 4 or not 0 < length < math.inf:
         raise InputError(
             f"kuramoto-sivashinsky needs at least 4 sites and a positive length, not {sites} and "
-            f"{length:g}. Check the file's columns, or --set sites and length."
+            f"{length:g}. Check the file's columns, or give sites and length with `set=`."
         )
 
     def initial(generator: np.random.Generator) -> np.ndarray:

@@ -25,7 +25,7 @@ def _require_ring(sites: int) -> None:
     if sites < 4:
         raise InputError(
             f"A Lorenz ring needs at least 4 sites, not {sites}. Check the file's columns, or "
-            "choose another --model."
+            "choose another `model=`."
         )
 
 

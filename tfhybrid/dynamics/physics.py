@@ -136,7 +136,7 @@ class Physics:
 
     def _check(self) -> None:
         if self.dt is not None and not 0 < self.dt < math.inf:
-            raise InputError(f"The step of {self.name} is {self.dt}. Give a positive --dt.")
+            raise InputError(f"The step of {self.name} is {self.dt}. Give a positive `dt=`.")
         if not (isinstance(self.substeps, int | np.integer) and self.substeps >= 1):
             raise InputError(f"{self.name} has {self.substeps!r} substeps. Give a count from 1.")
         if not isinstance(self.scheme, Scheme) and str(self.scheme) not in SCHEMES:
@@ -168,7 +168,9 @@ class Physics:
     def step_size(self) -> float:
         """`dt`, once it must be known."""
         if self.dt is None:
-            raise InputError(f"{self.name} has no integration step of its own. Give one with --dt.")
+            raise InputError(
+                f"{self.name} has no integration step of its own. Give one with `dt=`."
+            )
         return self.dt
 
     @property
@@ -221,9 +223,10 @@ class Physics:
             raise InputError(f"{self.name} has no equations. Give it a `tendency` or a `step`.")
         if any(set(one.required) & set(self.open_names) for one in self.signatures.values()):
             names = self.open_names
+            values = ", ".join(f"'{name}': VALUE" for name in names)
             raise InputError(
                 f"{self.name} has no value for {', '.join(names)}. Give "
-                f"{' '.join(f'--set {name}=VALUE' for name in names)}, or defaults. The time's "
+                f"`set={{{values}}}`, or defaults. The time's "
                 "name is `t`, and a measured series belongs in `inputs`."
             )
         is_ours = self.options is not None or getattr(self.tendency, "is_native", False)
@@ -324,7 +327,9 @@ class Physics:
         """Refuse names that are not parameters."""
         for name in names:
             if name in self.open_names:
-                raise InputError(f"{name} has no value to start from. Give --set {name}=VALUE.")
+                raise InputError(
+                    f"{name} has no value to start from. Give `set={{'{name}': VALUE}}`."
+                )
             if name not in self.parameters:
                 known = ", ".join([*self.parameters, *self.open_names]) or "none"
                 raise InputError(f"{self.name} has no parameter {name!r}. It has: {known}.")

@@ -107,7 +107,7 @@ def quasi_geostrophic(sites: int = 32, length: float = 32.0) -> Physics:
     if sites < 4 or not 0 < length < math.inf:
         raise InputError(
             f"quasi-geostrophic needs at least 4 sites and a positive length, not {sites} and "
-            f"{length:g}. Check the file's grid, or --set sites and length."
+            f"{length:g}. Check the file's grid, or give sites and length with `set=`."
         )
     spacing = length / sites
 

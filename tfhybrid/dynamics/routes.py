@@ -91,12 +91,12 @@ class Route:
         first, second = signature.state, signature.time
         remedy = (
             f"Call the time `t`, as in f(t, y) or f(y, t), or if {second} is a parameter give it "
-            f"with --set {second}=VALUE."
+            f"with `set={{'{second}': VALUE}}`."
         )
         if function.role != "step" and not self._takes_tensors():
             raise InputError(
-                f"The arguments ({first}, {second}) of {function.name} are ambiguous: {second} could "
-                f"be the time, the state or a parameter. {remedy}"
+                f"The arguments ({first}, {second}) of {function.name} are ambiguous: {second} "
+                f"could be the time, the state or a parameter. {remedy}"
             )
         self._warn(f"takes its argument {second} as the time. {remedy}")
 

@@ -154,10 +154,10 @@ class _Trials:
         if _mismatch(self._later, finer) < STEP_ERROR_LIMIT:
             return True, f"Grows a millionfold over {run}, but so it does with smaller steps."
         if self._bounded(finer):
-            return False, f"Blows up within {run}, but not with --dt {self.dt / SUBSTEPS:g}."
+            return False, f"Blows up within {run}, but not with `dt={self.dt / SUBSTEPS:g}`."
         return False, (
             f"Blows up within {run}, and with steps {SUBSTEPS} times smaller. Check the equations' "
-            "signs, or try a much smaller --dt."
+            "signs, or try a much smaller `dt=`."
         )
 
     def accuracy(self) -> Verdict:
@@ -169,7 +169,7 @@ class _Trials:
             errors.append(np.linalg.norm(coarse - fine) / (np.linalg.norm(fine - state) + floor))
         passed = (worst := np.max(errors)) < STEP_ERROR_LIMIT
         detail = f"The error of a step of {self.dt:g} is {worst:.1e} of the change over it."
-        return passed, detail if passed else f"{detail} Give a smaller --dt."
+        return passed, detail if passed else f"{detail} Give a smaller `dt=`."
 
     def _nudged(self, part: str, size: float) -> np.ndarray:
         in_state, in_c = self.directions[part]

@@ -57,7 +57,7 @@ def _mse(states: Any, reference: Any) -> np.ndarray:
     if states.shape[-1] < reference.shape[-1]:
         raise InputError(
             f"The reference has {reference.shape[-1]} sites and the states only "
-            f"{states.shape[-1]}. Check --truth against the model."
+            f"{states.shape[-1]}. Check `truth=` against the model."
         )
     known = ~np.isnan(reference)
     with np.errstate(all="ignore"):

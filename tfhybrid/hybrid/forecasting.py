@@ -93,7 +93,7 @@ def forecast(
 
 def _lead_count(steps: int, every: int) -> int:
     if steps < 0 or every < 1:
-        raise InputError(f"Cannot forecast {steps} steps, keeping one in {every}. Check --steps.")
+        raise InputError(f"Cannot forecast {steps} steps, keeping one in {every}. Check `steps=`.")
     return steps // every
 
 

@@ -59,8 +59,8 @@ class Hybrid(keras.Model):
         multiplicative: Multiply the network's output by the physical tendency.
         predictors: Inputs beside the state. They follow it along the last axis. By default the
             physics' own inputs, whose values are then given to `forecast`.
-        errors: What a run found out about the model's errors, as plain data. `forecast --after`
-            reads it.
+        errors: What a run found out about the model's errors, as plain data. A forecast
+            after a given time reads it.
         seed: Draws a built-in network's hidden weights.
     """
 
@@ -86,7 +86,7 @@ class Hybrid(keras.Model):
             raise InputError(f"A model forecasts at least one step, not {steps}.")
         if unknown := set(correct) - set(physics.variables):
             known = ", ".join(physics.variables) or "none by name"
-            raise InputError(f"--correct names {sorted(unknown)}; {physics.name} has {known}.")
+            raise InputError(f"`correct=` names {sorted(unknown)}; {physics.name} has {known}.")
         self.steps, self.multiplicative = int(steps), multiplicative
         self.estimate, self.correct = tuple(dict.fromkeys(estimate)), tuple(dict.fromkeys(correct))
         self.predictors = predictors or Predictors.unscaled(physics.inputs)

@@ -50,7 +50,7 @@ def build_network(
             "file.py:name."
         )
     if conserve and name not in CONVOLUTIONAL:
-        raise InputError(f"--conserve needs a convolutional network, which {name} is not.")
+        raise InputError(f"`conserve=True` needs a convolutional network, which {name} is not.")
     generator = np.random.default_rng(seed)
     points = physics.size // physics.channels
     inputs, outputs = physics.channels + extra_inputs, outputs or physics.channels
@@ -90,7 +90,7 @@ def _convolutional(
     if len(periodic) not in KERNEL_SIZE or min(physics.grid_shape) < 2:
         raise InputError(
             f"{name} needs a grid of one or two axes, which {physics.name} lacks. Use "
-            "--network mlp, or give the model `periodic`."
+            "`network='mlp'`, or give the model `periodic`."
         )
     kind = keras.layers.Conv1D if len(periodic) == 1 else keras.layers.Conv2D
     convolution = functools.partial(kind, data_format="channels_last")  # Whatever keras.json says.

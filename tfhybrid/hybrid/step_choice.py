@@ -90,7 +90,7 @@ def choose_step(
     if not needs.counts:
         raise InputError(
             f"No step integrates {physics.name} from its first state: it blows up or gives NaN. "
-            "Check its equations and its start with `tfhybrid check`, or give --dt."
+            "Check its equations and its start with `tfhybrid check`, or give `dt=`."
         )
     dt, substeps, _ = needs.plan()
     return dataclasses.replace(best, dt=dt, substeps=substeps)

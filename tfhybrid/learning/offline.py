@@ -40,11 +40,11 @@ class Training:
 
     def __post_init__(self) -> None:
         if self.epochs < 0:
-            raise InputError(f"--epochs is {self.epochs}. Give 0 or more.")
+            raise InputError(f"`epochs=` is {self.epochs}. Give 0 or more.")
         if self.batch_size < 1:
-            raise InputError(f"--batch-size is {self.batch_size}. Give 1 or more.")
+            raise InputError(f"`batch_size=` is {self.batch_size}. Give 1 or more.")
         if not 0 < self.learning_rate < math.inf:
-            raise InputError(f"--learning-rate is {self.learning_rate}. Give a positive number.")
+            raise InputError(f"`learning_rate=` is {self.learning_rate}. Give a positive number.")
 
 
 class TrainingState(NamedTuple):
@@ -96,7 +96,9 @@ def train(
     from tfhybrid.learning.learner import shared_learner
 
     if not model.learned:
-        raise InputError("There is nothing to learn. Give a --network, or --estimate a parameter.")
+        raise InputError(
+            "There is nothing to learn. Give a `network=`, or `estimate=` a parameter."
+        )
     training = _errors_of(model, training_pairs)
     validation = None if validation_pairs is None else _errors_of(model, validation_pairs)
     if resume is None:
@@ -112,7 +114,7 @@ def train(
         raise ComputationError(
             f"The loss turned NaN or infinite in epoch {progress.state.epochs + 1}. The best "
             f"weights so far, of epoch {progress.state.best_epoch}, are kept. Try a smaller "
-            "--learning-rate or --dt, or a shorter --window."
+            "`learning_rate=` or `dt=`, or a shorter `window=`."
         )
     return progress.state
 
@@ -134,7 +136,7 @@ def _untrained(
     if not np.isfinite(losses).all():
         raise ComputationError(
             "The loss is NaN or infinite before any training: the model blows up from some of "
-            "the snapshots. Try a smaller --dt or a shorter --window."
+            "the snapshots. Try a smaller `dt=` or a shorter `window=`."
         )
     zero, fresh_optimiser = np.array(0), np.zeros(0)
     best = (weights, np.array(losses[-1]), zero)

@@ -130,7 +130,7 @@ def check_pairs(model: Hybrid, pairs: Pairs) -> Pairs:
     if starts.shape[1] != size or ends.shape[1] > size:
         raise InputError(
             f"{model.physics.name} has {size} values in a state, but the pairs go from "
-            f"{starts.shape[1]} to {ends.shape[1]}. Check --model against the file."
+            f"{starts.shape[1]} to {ends.shape[1]}. Check `model=` against the file."
         )
     if not (np.isfinite(starts).all() and np.isfinite(ends).all()):
         raise InputError("The pairs hold missing values. `make_pairs` leaves such snapshots out.")

@@ -64,7 +64,7 @@ def make_pairs(times: Any, states: Any, dt: float, lag: int = 1) -> tuple[Pairs,
     if not len(first):
         raise InputError(
             f"A pair {lag} apart needs {lag + 1} snapshots with no missing value, and there are "
-            f"{complete.sum()}. Give more data or a shorter --window."
+            f"{complete.sum()}. Give more data or a shorter `window=`."
         )
     lengths = in_steps(times[last] - times[first], dt)
     near = lengths <= GAP_RATIO * np.quantile(lengths, 0.5, method="lower")
@@ -88,7 +88,7 @@ def split_pairs(pairs: Pairs, validation_share: float) -> tuple[Pairs, Pairs | N
     A share of 0 trains on everything and gives None for the validation.
     """
     if not 0 <= validation_share < 1:
-        raise InputError(f"--validation-share is {validation_share}. Give 0 or more, and under 1.")
+        raise InputError(f"`validation_share=` is {validation_share}. Give 0 or more, and under 1.")
     if validation_share == 0:
         return pairs, None
     count = len(pairs.times)
@@ -103,8 +103,8 @@ def split_pairs(pairs: Pairs, validation_share: float) -> tuple[Pairs, Pairs | N
     if not len(training.times):
         raise InputError(
             f"{count} pair{'' if count == 1 else 's'} of snapshots cannot be split into separate "
-            "stretches for training and validation. Give --validation-share 0, more data, or a "
-            "shorter --window."
+            "stretches for training and validation. Give `validation_share=0`, more data, or a "
+            "shorter `window=`."
         )
     return training, validation
 
@@ -118,13 +118,13 @@ def keep_length(pairs: Pairs, steps: int, dt: float) -> Pairs:
         usual = _commonest(pairs.spans / dt) * dt
         raise InputError(
             f"A resolvent correction over {steps} steps of {dt:g} needs pairs {steps * dt:g} "
-            f"apart, but these are mostly {usual:g} apart. Give a --dt that divides that, or "
-            "--correction tendency."
+            f"apart, but these are mostly {usual:g} apart. Give a `dt=` that divides that, or "
+            "`correction='tendency'`."
         )
     if not fits.all():
         warnings.warn(
             f"{(~fits).sum()} of {len(fits)} pairs are not {steps * dt:g} apart and are left out. "
-            "--correction tendency can use them.",
+            "`correction='tendency'` can use them.",
             HybridWarning,
             stacklevel=2,
         )

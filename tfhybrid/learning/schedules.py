@@ -23,7 +23,7 @@ def for_grid(text: str, points: int) -> str:
     """A schedule of b_p, lowered so that a window weighs no more than on `MOST_POINTS` points."""
     if points <= MOST_POINTS:
         return text
-    old, share = Schedule.parse(text, "--weight-schedule"), math.sqrt(MOST_POINTS / points)
+    old, share = Schedule.parse(text, "weight_schedule"), math.sqrt(MOST_POINTS / points)
     numbers = (share * old.start, share * old.end, old.windows, share * old.ceiling)
     listed = ",".join(f"{number:.4g}" for number in numbers if number < math.inf)
     return f"{'linear' if old.linear else 'exponential'}:{listed}"
@@ -40,7 +40,7 @@ class Schedule:
     linear: bool = False
 
     @classmethod
-    def parse(cls, text: str, flag: str) -> Schedule:
+    def parse(cls, text: str, keyword: str) -> Schedule:
         """Read "0.3", or "exponential:START,END,WINDOWS[,CEILING]", or the same with "linear"."""
         shape, _, listed = text.strip().rpartition(":")
         try:
@@ -54,7 +54,7 @@ class Schedule:
                 start, end, windows, ceiling = [*numbers, math.inf][:4]
                 return cls(start, end, windows, ceiling, linear=shape == "linear")
         raise InputError(
-            f"Cannot read {flag} {text!r}. Give a number, exponential:START,END,WINDOWS or "
+            f"Cannot read `{keyword}=` {text!r}. Give a number, exponential:START,END,WINDOWS or "
             "linear:START,END,WINDOWS, with nothing negative."
         )
 

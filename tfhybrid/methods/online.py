@@ -10,7 +10,7 @@ import numpy as np
 from tfhybrid.learning.schedules import PRESETS, Schedule, for_grid
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.problem import Problem
-from tfhybrid.settings import OnlineSettings, Settings, flag
+from tfhybrid.settings import OnlineSettings, Settings
 
 if TYPE_CHECKING:
     from tfhybrid.assimilation.priors import Prior
@@ -34,13 +34,13 @@ class Online(CycledMethod):
         covariance = member.background_errors(error if settings.schedule else np.ones_like(error))
         usual = BACKGROUND_SHARE * float(np.mean(error / covariance.std))
         held = 1.0 if member.settings.has_background_error else usual
-        state = Schedule.parse(settings.state_schedule or "1", flag("state_schedule"))
-        weights = Schedule.parse(settings.weight_schedule or "", flag("weight_schedule"))
+        state = Schedule.parse(settings.state_schedule or "1", "state_schedule")
+        weights = Schedule.parse(settings.weight_schedule or "", "weight_schedule")
         return OnlinePrior(covariance, state, weights, settings.preliminary_windows, held)
 
     def check(self, settings: Settings) -> None:
         for name in settings.changed(("state_schedule", "weight_schedule")):
-            Schedule.parse(getattr(settings, name), flag(name))
+            Schedule.parse(getattr(settings, name), name)
 
     def defaults(self, problem: Problem, network: str) -> Settings:
         """`schedule` stays set only while b_x is the preset's, and so in units of the noise."""

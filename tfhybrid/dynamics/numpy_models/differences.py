@@ -90,7 +90,7 @@ class Differenced:
             raise InputError(
                 f"{function.name} has {function.size:,} values, and finite differences serve up to "
                 f"{LARGEST_STATE:,}. Give a tendency that can be traced, or learn from complete "
-                "states with `--snapshots --correction resolvent`."
+                "states with `snapshots=True` `correction='resolvent'`."
             )
         _ = function.round_off  # Measured now, where a fault can be raised plainly.
 
