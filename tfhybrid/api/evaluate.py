@@ -152,7 +152,10 @@ def _score(scorer: Scorer, leads: int, duration: float) -> tuple[dict[str, Any],
 
 
 def _best_analyses(scorer: Scorer) -> Analyses:
-    """One b for all would favour some models. The truth has no part in the choice."""
+    """A model's analyses at its own best background deviation b, chosen without the truth.
+
+    One b for all would favour some models.
+    """
     settings, (error, pattern) = scorer.problem.settings, scorer.error_pattern()
     if settings.background_std is not None or settings.background_cov is not None:
         return scorer.assimilate(settings.window)
@@ -200,7 +203,7 @@ def _from_true_states(scorer: Scorer, count: int) -> np.ndarray | None:
 
 
 def _add_relative_tmse(entries: list[dict[str, Any]]) -> None:
-    """Against a first model that blew up, any other would look perfect."""
+    """Add each model's tMSE over the first model's, or NaN if that one blew up."""
     baseline = entries[0]["scores"].get("tmse", math.nan)
     for scores in (entry["scores"] for entry in entries if "tmse" in entry["scores"]):
         scores["relative_tmse"] = scores["tmse"] / baseline if 0 < baseline < math.inf else math.nan

@@ -60,7 +60,7 @@ class Learner:
         return run
 
     def _again(self) -> dict[str, Any]:
-        """The code that the folder cannot hold, and plain settings for `resume` to compare."""
+        """The settings to give to `resume`: Python objects, and plain values for it to compare."""
         stored, given = read_run_file(self._folder.run_file), dict(self._settings)
         if is_hybrid(given.get("model")):
             given["physics"] = given["model"].physics

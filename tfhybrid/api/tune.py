@@ -146,7 +146,7 @@ def _require_named_code(problem: Problem) -> None:
 
 
 def _require_same(folder: StudyFolder, summary: dict[str, Any]) -> None:
-    """An earlier tuning is carried on only if none of it would be lost."""
+    """Refuse a folder whose tuning has other data, other settings or points outside this grid."""
     if (earlier := folder.earlier()) is None:
         return
     remedy = "Add --overwrite to replace it, or give another --out."
@@ -225,7 +225,7 @@ def _conclude(
 
 
 def _edges(grid: dict[str, Any], best: Point) -> list[str]:
-    """A single value was not being tuned, and no window is shorter than one time."""
+    """A warning for each tuned setting whose best value lies on the edge of the grid."""
     return [
         f"The best {flag(name)}, {best[name]:g}, lies on the edge of the grid. Add "
         f"{'larger' if best[name] == values[-1] else 'smaller'} values and run it again."

@@ -44,7 +44,7 @@ SCALARS = (
 
 @dataclass(frozen=True)
 class Analyser:
-    """Everything that shapes the graph."""
+    """The analysis of windows, as a graph. Its fields are all that the graph depends on."""
 
     equations: Equations
     prior: Prior
@@ -136,7 +136,7 @@ class Analyser:
         return tf.cast(tf.where(sound, status, int(Status.DIVERGED)), tf.float64)
 
     def _minimise(self, background: Background, whole: Cost, zero: Tensor) -> Minimum:
-        """Quasi-statically: each longer window starts from the minimum of the one before."""
+        """Minimise quasi-statically: each longer window starts from the last one's minimum."""
         full = whole.window.values.shape[0]
 
         def lengthen(length: Tensor, _: Tensor, so_far: Minimum) -> Any:
@@ -182,7 +182,7 @@ class Analyser:
 
 
 def nth_window(windows: Window, index: Tensor) -> Window:
-    """One of a batch."""
+    """The window at `index` of a batch of windows."""
     return tf.nest.map_structure(lambda batch: tf.gather(batch, index), windows)
 
 

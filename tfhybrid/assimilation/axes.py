@@ -35,7 +35,7 @@ class Axis:
 
     @property
     def evenly_spaced(self) -> bool:
-        """To within 1%, which allows for coordinates stored in single precision."""
+        """Whether the spacing is even to within 1%, which allows for single precision."""
         return np.allclose(np.abs(np.diff(self.points)), self.spacing, rtol=0.01, atol=0)
 
 

@@ -79,7 +79,10 @@ class Correlation:
 
 
 def _gaussian(distance: np.ndarray, length: float, period: float | None) -> np.ndarray:
-    """Summed over the periodic images: cut off at half the period it would not be a covariance."""
+    """The Gaussian correlation at some distances, summed over the images of a periodic axis.
+
+    Cut off at half the period, it would not be a covariance.
+    """
     if period is None:
         return np.exp(-0.5 * (distance / length) ** 2)
     length = min(length, 2 * period)  # Flat to rounding error from here on.

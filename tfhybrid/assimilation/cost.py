@@ -22,7 +22,10 @@ from tfhybrid.hybrid.equations import Equations
 
 @dataclass(frozen=True)
 class Cost:
-    """`unpack` maps the control to (state, weights); `capacity` bounds a window's steps."""
+    """The 4D-Var cost of one window.
+
+    `unpack` maps the control to (state, weights); `capacity` bounds a window's steps.
+    """
 
     equations: Equations
     operator: Operator

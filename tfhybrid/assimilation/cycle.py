@@ -164,7 +164,7 @@ class Cycle:
 
     @functools.cached_property
     def _rows(self) -> int:
-        """The windows that the arguments of a call have room for."""
+        """The most windows in one compiled call."""
         width = self.observations.values.shape[1]
         per_time = width if self.observations.correlation is None else width**2
         per_window = self.length * per_time + self.model.physics.size + self.model.network_size

@@ -78,7 +78,10 @@ class Observations:
         )
 
     def _decorrelation(self, present: np.ndarray) -> np.ndarray:
-        """A missing value changes the whole factor, so each pattern of gaps gets its own."""
+        """The inverse Cholesky factors [windows, L, m, m] of the present values' error correlation.
+
+        A missing value changes the whole factor, so each pattern of gaps gets its own.
+        """
         if self.correlation is None:
             return np.zeros((*present.shape[:2], 0, 0))
         patterns, which = np.unique(

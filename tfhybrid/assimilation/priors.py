@@ -18,6 +18,7 @@ from tfhybrid.backend import Tensor, tf
 if TYPE_CHECKING:
     from tfhybrid.assimilation.correlation import Correlation
     from tfhybrid.assimilation.cost import Cost
+    from tfhybrid.learning.posterior import Posterior
 
 Record = dict[str, Any]
 
@@ -116,3 +117,7 @@ class Prior:
     def after_window(self, background: Background) -> Background:
         """The part of the update that is done outside the graph."""
         return background
+
+    def posterior(self, background: Background, cycle_time: float) -> Posterior | None:
+        """The uncertainty of the weights and the model's noise, if the prior keeps track of it."""
+        return None

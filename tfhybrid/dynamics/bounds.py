@@ -48,7 +48,7 @@ class Box(NamedTuple):
         return _clip(states, self.low, self.high)
 
     def inside(self, states: Tensor) -> Tensor:
-        """The same, a hair's breadth off the box's faces."""
+        """The nearest states just inside the box, and off its faces."""
         low, high = (
             ABSOLUTE_MARGIN + RELATIVE_MARGIN * np.abs(np.where(np.isinf(side), 0, side))
             for side in self

@@ -13,7 +13,7 @@ from tfhybrid.errors import InputError
 
 
 def _ring_advection(x: Tensor) -> Tensor:
-    """x[n-1] (x[n+1] - x[n-2]). The adjoint of a roll is vectorised; that of a slice is not."""
+    """x[n-1] (x[n+1] - x[n-2]), by rolls, whose adjoint XLA vectorises better than a slice's."""
     return tf.roll(x, 1, -1) * (tf.roll(x, -1, -1) - tf.roll(x, 2, -1))
 
 

@@ -1,1 +1,1 @@
-"""Twin experiments, tuning and the paper's figures."""
+"""The demo, and the reproduction of the paper."""

@@ -69,7 +69,7 @@ def _transpose(x: Tensor) -> Tensor:
 
 
 def _standardise(x: Tensor, mean: np.ndarray, spread: np.ndarray) -> Tensor:
-    """In two steps, since x / spread - mean / spread loses digits where the mean is large."""
+    """(x - mean) / spread, in two layers, since one would lose digits where the mean is large."""
     return _affine(_affine(x, np.ones_like(mean), -mean), 1 / spread, np.zeros_like(mean))
 
 

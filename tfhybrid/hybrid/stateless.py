@@ -65,7 +65,7 @@ def _is_small_dense(layer: keras.Layer, inputs: Tensor) -> bool:
 
 
 def _input_dtype(layer: keras.Layer) -> str:
-    """A functional model's own dtype is the global default, whatever its Input and layers have."""
+    """The dtype of a network's input. A functional model's own dtype is only the global default."""
     return layer.inputs[0].dtype if isinstance(layer, keras.Function) else layer.compute_dtype
 
 

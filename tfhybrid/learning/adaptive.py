@@ -144,7 +144,10 @@ class AdaptivePrior(SelfTuningPrior):
         return errors | changed | self.track(errors, record), more
 
     def _next_noise(self, errors: dict[str, Tensor], control: Tensor, inverse: Tensor) -> Tensor:
-        """With λ = B⁻¹ (z_a - z_b) and Λ = B⁻¹ - B⁻¹ P B⁻¹, compare λᵀ Q λ with tr(Λ Q)."""
+        """The levels of the model's noise Q for the next window, adapted to this one's increment.
+
+        With λ = B⁻¹ (z_a - z_b) and Λ = B⁻¹ - B⁻¹ P B⁻¹, compare λᵀ Q λ with tr(Λ Q).
+        """
         directions = errors["inverse_root"] * errors["unit"]
         if "noise_shape" in errors:
             directions = directions @ errors["noise_shape"]

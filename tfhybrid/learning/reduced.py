@@ -44,7 +44,9 @@ PRECISE_FREEDOM = 25
 
 
 class ReducedPrior(SelfTuningPrior):
-    """The weights' precision, in units of their first prior's, is `precisions` along the rows of
+    """The reduced form, whose cost is linear in the number of states and weights.
+
+    The weights' precision, in units of their first prior's, is `precisions` along the rows of
     `basis` and `rest` in every other direction. It is never used at less than `floor`.
     """
 

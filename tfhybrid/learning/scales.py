@@ -75,7 +75,7 @@ def cancellation(
     scales: Scales,
     inputs: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """How many times larger than usual each variable's terms are, given the tendency they sum to.
+    """The size of each variable's terms relative to the tendency that they sum to.
 
     A model's error is a share of its terms. In a stiff model those nearly cancel, so that a wrong
     coefficient makes an error as large as the whole tendency. The terms' size shows in how fast

@@ -43,7 +43,7 @@ def first_weight_std(model: Hybrid, parameter_std: float) -> np.ndarray:
 
 
 def follow_evidence(observed: Tensor, expected: Tensor, age: Tensor) -> Tensor:
-    """The factor on a variance whose increments were `observed` where `expected` was its due.
+    """The factor that adapts a variance: above 1 if the squared increments exceed those expected.
 
     The steps are longer in the first windows, so that a poor starting value is soon forgotten.
     """
@@ -90,7 +90,7 @@ class SelfTuningPrior(Prior, abc.ABC):
         return (2 * record["cost"] > bound) & (background.errors["age"] > 0)
 
     def track(self, errors: dict[str, Tensor], record: Record) -> dict[str, Tensor]:
-        """(graph) The usual level of 2 J per value, and the number of windows that had any."""
+        """(graph) Update the running mean of 2 J per value, and the count of observed windows."""
         level, age, seen = errors["level"], errors["age"], record["observed"] > 0
         ratio = 2 * record["cost"] / record["observed"]
         capped = tf.where(age > 0, tf.minimum(ratio, 10 * level), ratio)
@@ -107,7 +107,7 @@ class SelfTuningPrior(Prior, abc.ABC):
         yield first._replace(errors=self.forget_state(first.errors))
 
     def common_errors(self, weights: np.ndarray) -> dict[str, Any]:
-        """The entries of a first background that the methods here read."""
+        """The entries of a first background's `errors` that every self-tuning prior has."""
         facts = {"level": np.ones(()), "age": np.zeros(()), "time": np.array(self.scales.time)}
         return facts | {"first_weights": weights}
 

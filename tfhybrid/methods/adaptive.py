@@ -69,7 +69,7 @@ class Adaptive(CycledMethod):
 
 
 def _form(member: Member) -> str:
-    """Which covariance is carried."""
+    """The form to use: "full" or "reduced"."""
     from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
 
     if member.settings.form != "auto":

@@ -25,7 +25,7 @@ P = TypeVar("P", bound=Setup)
 
 @dataclass
 class Result:
-    """What one member of a run came to.
+    """The results of one member of a run.
 
     Attributes:
         analysis: The estimated states: a dataset with `analysis` [time, *space] and whatever else
@@ -86,7 +86,7 @@ class Method(abc.ABC, Generic[P]):
         return self.prepare(setup)
 
     def try_out(self, problem: P) -> None:
-        """Meet the faults of the user's code, before a run that `--out` holds is replaced."""
+        """Evaluate the user's code once, so that a fault shows before anything is written."""
 
     @abc.abstractmethod
     def run(self, problem: P, member: int, store: Store, progress: Progress) -> Result:
@@ -109,7 +109,7 @@ class Method(abc.ABC, Generic[P]):
         return Analyses(frame.assign_coords(member=np.arange(len(parts))))
 
     def probe(self, problem: P, states: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """Some `states`, chosen here at first, and what the user's code makes of them.
+        """The outputs of the user's code at some `states`, which are chosen here if none are given.
 
         `resume` asks again, and warns of a difference.
         """

@@ -23,7 +23,7 @@ PROBES = 4
 
 
 def probe_code(problem: Problem, states: np.ndarray | None) -> dict[str, np.ndarray]:
-    """`states`, or a few like the first background, and what the user's code makes of them."""
+    """The outputs of the user's model and operator at `states`, or near the first background."""
     if not _has_own_tendency(problem) and not isinstance(problem.operator, FunctionOperator):
         return {}
     if states is None:

@@ -43,7 +43,7 @@ class Online(CycledMethod):
             Schedule.parse(getattr(settings, name), name)
 
     def defaults(self, problem: Problem, network: str) -> Settings:
-        """`schedule` stays set only while b_x is the preset's, and so in units of the noise."""
+        """Fill in the schedules. `schedule` stays set only while b_x is the preset's."""
         settings, physics = problem.settings, problem.physics
         if settings.scaling == "auto" and network in PRESETS and len(physics.state_shape) == 1:
             settings = settings.but(scaling="off")  # The paper's schedules are for unscaled ones.

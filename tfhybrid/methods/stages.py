@@ -11,7 +11,6 @@ import numpy as np
 from tfhybrid.assimilation.cycle import Chunk
 from tfhybrid.assimilation.priors import Background, Record
 from tfhybrid.errors import InputError
-from tfhybrid.learning.self_tuning import SelfTuningPrior
 from tfhybrid.methods.live_log import log_windows
 from tfhybrid.problem.member import Member
 from tfhybrid.problem.problem import CALIBRATION_TIMES, Problem
@@ -94,17 +93,15 @@ class Stages:
         if checkpoint.facts["diverged"]:
             return self.diverged(records, records.rows - 1)
         self.member.model.set_weight_vector(background.weights)
-        posterior = (
-            prior.posterior(background, self.problem.cycle_time)
-            if isinstance(prior, SelfTuningPrior)
-            else None
-        )
-        return Outcome(records, posterior=posterior)
+        return Outcome(records, posterior=prior.posterior(background, self.problem.cycle_time))
 
     def _cycle(
         self, name: str, background: Background, records: RecordFile, first_step: int
     ) -> Checkpoint:
-        """The last window is kept apart: newer data may fill it, and will say when it ends."""
+        """Analyse the remaining windows, taking checkpoints, and return the last checkpoint.
+
+        The last window is analysed on its own, since newer data may add to it.
+        """
         cycle, total = self.member.cycle(), len(self.problem.table.first)
         self.progress.say(f"{self.label}Compiling, unless this model's program is cached.")
         saved, settled = time.monotonic(), (records.mark(), background)

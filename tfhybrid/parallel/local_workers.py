@@ -95,7 +95,7 @@ def _start_worker() -> loky.ProcessPoolExecutor:
 
 
 def _follow(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and end when it does, however it does."""
+    """Make this worker ignore Ctrl-C, and exit when its parent does."""
 
     def watch() -> None:
         while os.getppid() == parent:

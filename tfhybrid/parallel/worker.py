@@ -49,7 +49,7 @@ class Reply(NamedTuple):
 
 
 def pack(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Parcel:
-    """The parcel for `function(*arguments)`."""
+    """Pack `function(*arguments)` for a worker."""
     user_code = sys.modules.get("tfhybrid.usercode.user_code")
     return Parcel(
         cloudpickle.dumps((function, arguments)),

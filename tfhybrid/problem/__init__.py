@@ -1,1 +1,1 @@
-"""From settings and data to a model, a method and a cycle."""
+"""From settings and data to a model and a cycle. Nothing here writes results."""

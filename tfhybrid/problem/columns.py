@@ -24,7 +24,7 @@ def column_labels(series: Series) -> list[str]:
 def named_columns(
     series: Series, names: Sequence[str], rivals: Sequence[str] = ()
 ) -> dict[str, int]:
-    """The column of each name that has one. It is never that of a rival, as T is of t."""
+    """The column that matches each name. A column that is exactly another name is not matched."""
     labels, found = column_labels(series), {}
     for name in names:
         others = {*names, *rivals} - {name}
@@ -45,7 +45,7 @@ def own_names(physics: Physics) -> tuple[str, ...]:
 
 
 def take_columns(series: Series, columns: np.ndarray) -> Series:
-    """Some columns of a table. Values that are on disk are left behind, all but their shape."""
+    """Some columns of a table. Values that are on disk are not read, and become NaN."""
     if np.array_equal(columns, np.arange(series.shape[0])):
         return series
 

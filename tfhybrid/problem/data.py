@@ -35,7 +35,9 @@ STATES_FIRST = ("truth", "analysis", "observations")
 
 @dataclass(frozen=True)
 class Data:
-    """`arrays` holds the error statistics and the observation matrix that came as files.
+    """All that a run has read from its files.
+
+    `arrays` holds the error statistics and the observation matrix that came as files.
 
     Beside an array `name` there may be `name_labels`, the sites that the file named. The
     physics' inputs are in `inputs`, or else among the columns of the `observations`.
@@ -155,7 +157,7 @@ def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
 
 
 def _with_fewer_columns(options: ReadOptions, names: list[str]) -> list[ReadOptions]:
-    """The options, and then the same without ever more of the --column entries for `names`."""
+    """Options to try in turn, which leave out more and more of the --column entries for `names`."""
     return [
         dataclasses.replace(
             options, column={k: v for k, v in options.column.items() if k not in out}
@@ -224,7 +226,7 @@ def _first_reading(
 
 
 def _model_names(settings: Settings, source: Any) -> tuple[str, ...]:
-    """A user's own code takes seconds to load, so a mistyped path is reported without it."""
+    """The model's own names. None for a missing file, whose error must not wait for an import."""
     if isinstance(source, str | os.PathLike) and not (
         os.path.exists(source) or set("*?[~") & set(os.fspath(source))  # noqa: PTH110
     ):

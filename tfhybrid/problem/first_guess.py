@@ -59,7 +59,7 @@ class FirstGuess:
         self.error = np.repeat(np.where(np.isnan(error), hidden, error), self._points)
 
     def first_background(self) -> np.ndarray:
-        """The user's, and where that is silent the earliest value seen, or else the mean."""
+        """The first background: the user's values, else the earliest observed, else the mean."""
         state = self._fill(self._first_values, np.repeat(self._resting, self._points))
         if (given := self._problem.given_background) is None:
             return state
@@ -207,7 +207,7 @@ class FirstGuess:
 
 
 def _without_gross_errors(values: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """One wild value would set the scale of the whole problem."""
+    """The values with NaN for each outlier, since one would set the scale of the whole problem."""
     values = values.copy()
     for column, errors in zip(values.T, std.T, strict=True):
         if not np.isnan(column).all():

@@ -23,7 +23,7 @@ BACKGROUND_SHARE = 0.5
 
 
 class Member:
-    """Members differ in their seed, and in their observations if the file holds several sets.
+    """One repetition of a cycled run, with its own seed and perhaps its own observations.
 
     Attributes:
         guess: What the first observations say of the state, its errors and its scales.
@@ -70,7 +70,7 @@ class Member:
         return self.problem.method.prior(self)
 
     def first_background(self) -> Background:
-        """Members that share their observations also start from differently perturbed states."""
+        """The background of the first window. Members that share observations perturb its state."""
         state = self.guess.first_background()
         if self.index and self.problem.data.observations.values.shape[0] == 1:
             noise = np.random.default_rng(self.seed).normal(size=state.size)

@@ -55,7 +55,7 @@ class MemberRows:
 
 
 class Problem(Setup):
-    """What all the members of a run share.
+    """The assimilation problem of a cycled method, which all the members of a run share.
 
     Attributes:
         match: Which sites are observed, if they are observed directly.

@@ -40,7 +40,7 @@ def comparison_sections(runs: Sequence[Run]) -> list[Section]:
 def _overlay(
     axes: Axes, runs: Sequence[Run], curves: Sequence[Curve | None], title: str, counts: bool
 ) -> None:
-    """A run has the same colour in every panel."""
+    """Draw one curve for each run. A run has the same colour in every panel."""
     looks = itertools.cycle(itertools.product(("-", "--", ":"), PALETTE))
     entries = [
         (panels.line(axes, curve.x, curve.y, colour, style), safe_text(run.name, 24))

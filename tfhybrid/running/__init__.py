@@ -1,1 +1,1 @@
-"""Everything that needs a run folder: starting, checkpoints, resuming and results."""
+"""A run from start to end, in a folder or in memory: starting, resuming and results."""

@@ -78,7 +78,7 @@ def share(folder: RunFolder, problem: Problem) -> None:
 
 @contextlib.contextmanager
 def lent(ticket: str, scorer: Scorer) -> Iterator[None]:
-    """Let the tasks in this process use `scorer`, whose model may be a Python object."""
+    """Share `scorer` with the tasks in this process, since its model may be a Python object."""
     _open[ticket] = scorer
     try:
         yield

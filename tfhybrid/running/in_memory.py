@@ -61,7 +61,7 @@ def _member_task(command: str, settings: Settings, data: Data, index: int) -> Me
 
 
 class RunInMemory(Run):
-    """Holds all that a folder would, but for TensorBoard's logs."""
+    """A `Run` with no folder. It holds all that a folder would, but for TensorBoard's logs."""
 
     def __init__(
         self,

@@ -10,10 +10,10 @@ from tfhybrid.parallel.cluster import connect
 from tfhybrid.parallel.tasks import run_tasks
 from tfhybrid.problem.preparation import code_objects
 from tfhybrid.progress import Progress
-from tfhybrid.settings import Settings
+from tfhybrid.settings import RunSettings, Settings
 
 
-def uses_workers(settings: Settings, members: int) -> bool:
+def uses_workers(settings: RunSettings, members: int) -> bool:
     """Whether so many members go to other processes."""
     return bool(members and settings.scheduler) or min(members, settings.workers) > 1
 
@@ -34,7 +34,7 @@ def require_workers(settings: Settings, progress: Progress) -> None:
 def run_in_workers(
     function: Callable[..., Any],
     tasks: Mapping[int, tuple[Any, ...]],
-    settings: Settings,
+    settings: RunSettings,
     progress: Progress,
 ) -> dict[int, Any]:
     """`function(*task)` for the task of each member that is left."""

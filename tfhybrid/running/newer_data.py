@@ -97,7 +97,10 @@ def _require_same_kind(old: Series, new: Series) -> None:
 
 
 def _placed_by_values(old: Series, new: Series, interval: float) -> Series:
-    """Rows that the run already has show where `new` starts. With none, it follows the last."""
+    """Give times to rows that have none, by finding the rows that the run already has.
+
+    If it has none of them, `new` follows its last row.
+    """
     ours, theirs = _fingerprints(old), _fingerprints(new)
     first = len(ours)
     if np.array_equal(theirs[: len(ours)], ours):
@@ -130,7 +133,10 @@ def _fingerprints(series: Series) -> np.ndarray:
 
 
 def _warn_of_unused(old: Series, past: Series, rows: np.ndarray, known: np.ndarray) -> None:
-    """`past` is the part of the newer data that is not newer. It is at `rows` where `known`."""
+    """Warn if newer data change or add values at times that the run has already passed.
+
+    `past` holds their values at those times. Where `known`, its row i is row `rows[i]` of `old`.
+    """
     if not len(rows):
         return
     theirs = flat_rows(past.values, 0, slice(None))

@@ -34,7 +34,7 @@ class RunResults(NamedTuple):
 
 
 def run_member(problem: Setup, index: int, store: Store, progress: Progress) -> Result:
-    """The method's result for one member, with only what a run keeps of it."""
+    """Run the method for one member. Only a `learn` that did not diverge keeps its model."""
     began = time.perf_counter()
     result = problem.method.run(problem, index, store, progress)
     result.summary.setdefault("seconds", time.perf_counter() - began)

@@ -75,7 +75,7 @@ def _require_unedited(folder: RunFolder, first: dict[str, Any], now: dict[str, A
 
 
 def _changes(stored: Settings, given: dict[str, Any], has_matrix: bool) -> dict[str, Any]:
-    """Those of the given settings that the members' work depends on. Refuses any that it cannot."""
+    """The given settings that may change on resuming. Any other change is refused."""
     checked, changes = Settings.of({"window": stored.window} | given), {}
     for name in given:
         old, new = getattr(stored, name), getattr(checked, name)
@@ -89,7 +89,7 @@ def _changes(stored: Settings, given: dict[str, Any], has_matrix: bool) -> dict[
 
 
 def _stands_in(name: str, old: Any, new: Any, has_matrix: bool) -> bool:
-    """Whether `new` can be the user's own code that the run knows as `old`."""
+    """Whether `new` may replace `old` on resuming, as the user's own code that has moved."""
 
     def is_own(spec: Any) -> bool:
         if not isinstance(spec, str):

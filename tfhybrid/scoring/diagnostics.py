@@ -205,7 +205,7 @@ def _noise_ratio(records: RecordFile, later: dict[str, np.ndarray]) -> Estimate:
 
 
 def window_lost(member: Member, outcome: Outcome, scores: dict[str, float]) -> int | None:
-    """Where it began, if the later analyses fit the observations no better than their mean."""
+    """The window from which the analyses fit no better than the observations' mean, or None."""
     if "residual_rms" not in scores:
         return None
     guess = member.guess

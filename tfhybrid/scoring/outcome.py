@@ -10,7 +10,7 @@ from tfhybrid.storage.checkpoints import RecordFile
 
 
 class Outcome(NamedTuple):
-    """What a member's work came to. Its model holds the weights that it ended with."""
+    """A member's records and status after its cycle. Its model holds the final weights."""
 
     records: RecordFile
     status: str = "ok"

@@ -52,7 +52,7 @@ class Leads(NamedTuple):
 
 
 class Analyses(NamedTuple):
-    """What one run of 4D-Var came to. After a divergence the scores are infinite.
+    """The analyses and scores of one run of 4D-Var. After a divergence the scores are infinite.
 
     Attributes:
         diverged_at: The row of the observations at which it diverged, or None.

@@ -1,1 +1,1 @@
-"""Users' files, run folders, checkpoints, export and TensorBoard."""
+"""Our own files: run folders, checkpoints, saved models and TensorBoard logs."""

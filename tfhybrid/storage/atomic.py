@@ -46,7 +46,7 @@ def remove_leftovers(folder: str | Path) -> None:
 
 
 def _swap_folders(new: Path, target: Path) -> None:
-    """No portable call replaces a folder, so the old one is kept until the new one is in place."""
+    """Replace a folder, keeping the old one until the new is in place. No portable call does it."""
     old = target.with_name(f"{target.name}.old-{secrets.token_hex(4)}")
     try:
         target.rename(old)

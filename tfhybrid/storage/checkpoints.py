@@ -87,7 +87,7 @@ def require_known_checkpoint(path: Path) -> None:
 
 
 def warn_damaged(path: Path) -> None:
-    """Say that some work has to be done again."""
+    """Warn that a file is damaged, and that its work will be done again."""
     message = f"{path} is damaged, so the run goes back to the last sound point before it."
     warnings.warn(message, HybridWarning, stacklevel=2)
 
@@ -118,7 +118,7 @@ class RecordFile:
         self.rows, self._crc = self.rows + len(flat[0]), zlib.crc32(data, self._crc)
 
     def mark(self) -> dict[str, Any]:
-        """Put the rows on the disk for good, and describe them."""
+        """Flush the rows to the disk, and return the description that a checkpoint keeps."""
         if self.rows:
             self._sync()
         return {"rows": self.rows, "crc": self._crc, "shapes": self.shapes}

@@ -32,7 +32,7 @@ _SKILL_PARTS = {
 def evaluation_dataset(
     summary: Mapping[str, Any], skills: Sequence[Mapping[str, Skill]]
 ) -> xr.Dataset:
-    """Infinity is a blow-up, and NaN a score that the data could not give."""
+    """The content of evaluation.nc. Infinity is a blow-up, and NaN a score that has no data."""
     models, reference = summary["models"], summary["reference"]
     leads = skills[0]["skill"].leads
     coords = {

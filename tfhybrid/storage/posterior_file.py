@@ -23,7 +23,7 @@ _AXES = {
 
 
 def write_posterior(posterior: Posterior, path: Path) -> None:
-    """Write a posterior."""
+    """Write the weights' posterior to a netCDF file."""
     variables = {name: (axes, getattr(posterior, name)) for name, axes in _AXES.items()}
     about = provenance("Posterior of a hybrid model's weights")
     about["comment"] = (

@@ -102,7 +102,7 @@ class RunFolder:
         return None
 
     def _is_run(self) -> bool:
-        """Names prove nothing: users have their own run.toml, summary.json and checkpoints."""
+        """Whether the folder holds a run, by its files' content: users have their own run.toml."""
         if (self.checkpoints / "inputs.npz").exists() or (self.path / _NEW).exists():
             return True
         with contextlib.suppress(OSError, ValueError, TypeError):
@@ -137,7 +137,7 @@ class RunFolder:
         self._move_in()
 
     def _move_in(self) -> None:
-        """Only renames, in an order that lets the next process finish what a killed one began."""
+        """Move a new run into place by renames, which the next process can finish if need be."""
         new = RunFolder(self.path / _NEW)
         if new.checkpoints.exists():
             self._move_results(RunFolder(self.path / _REPLACED))
@@ -208,7 +208,7 @@ class RunFolder:
         return filelock.FileLock(path)
 
     def mark_running(self, about: dict[str, Any] | None = None) -> None:
-        """Withdraw whatever says that the run has finished."""
+        """Set the status to "running", and delete the report."""
         self.write_summary({"status": "running", **(about or {})})
         (self.path / "report.html").unlink(missing_ok=True)
 

@@ -168,7 +168,10 @@ def _named_objects(config: Any) -> Iterator[dict[str, Any]]:
 
 
 def _refuse_code(path: Path, config: Any, known: set[str]) -> None:
-    """Safe mode alone would not do: it can be off for the process, and it imports some packages."""
+    """Refuse a saved model that would run code when it is loaded.
+
+    Keras's safe mode is not enough: it can be off for the process, and it imports some packages.
+    """
     for item in _named_objects(config):
         kind, module = str(item["class_name"]), str(item.get("module") or "keras")
         if kind in _RUNS_CODE:

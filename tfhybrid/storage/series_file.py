@@ -75,7 +75,7 @@ def store_series(series: Series, path: Path) -> None:
 
 
 def _store_rows(data: netCDF4.Dataset, name: str, values: Any) -> float:
-    """Returns the share of the values that are missing."""
+    """Write the values block by block, and return the share that is missing."""
     (members, times), width = values.shape[:2], math.prod(values.shape[2:])
     chunk = (1, min(times, max(1, VALUES_PER_CHUNK // width)), width)
     axes = ("member", "time", "value")

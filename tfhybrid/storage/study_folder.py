@@ -19,7 +19,7 @@ _RESULTS = {
 
 
 class StudyFolder:
-    """`run` lends it the lock, the summary and the checkpoints of a run folder."""
+    """The folder of `evaluate` or `tune`. It has a run folder's lock, summary and checkpoints."""
 
     def __init__(self, path: str | os.PathLike[str], command: str) -> None:
         self.path, self.command, self.run = Path(path), command, RunFolder(Path(path))

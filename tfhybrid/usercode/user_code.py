@@ -159,7 +159,7 @@ def _parse(where: str) -> tuple[bytes, ast.Module]:
 
 
 def _run(path: Path, source: bytes, name: str, package: str | None = None) -> ModuleType:
-    """Compile the text itself: cached bytecode is trusted by its size and the second of writing."""
+    """Execute a user's file as a module, from its text: cached bytecode can be stale."""
     module = ModuleType(name)
     module.__file__, module.__package__ = str(path), package
     linecache.cache.pop(str(path), None)

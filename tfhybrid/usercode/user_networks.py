@@ -156,7 +156,7 @@ def _seeded(seed: int) -> Iterator[None]:
 
 @contextlib.contextmanager
 def float64_by_default() -> Iterator[None]:
-    """The only way to reach the layers that a subclass makes for itself."""
+    """Make float64 Keras's default for a while, for the layers that a subclass makes for itself."""
     policy, floatx = keras.config.dtype_policy(), keras.config.floatx()
     keras.config.set_dtype_policy("float64")
     keras.config.set_floatx("float64")

@@ -87,7 +87,9 @@ def _ends_alike(run: str) -> Test:
 
 
 def _online_beats_true_model(r: Results) -> Checks:
-    """The true model may have analysed only a short stretch, which can be harder than the whole.
+    """Compare online TC-CNN-c's sRMSE with the true model's.
+
+    The true model may have analysed only a short stretch, which can be harder than the whole.
 
     So its score is carried over to the whole by TC-CNN-c, which has analysed both.
     """

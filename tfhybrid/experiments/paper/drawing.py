@@ -19,7 +19,9 @@ COLUMNS = (
 
 
 class Curve(NamedTuple):
-    """`samples` is [repetitions, len(x)], or [repetitions] for a level, which has no `x`.
+    """One line of a figure.
+
+    `samples` is [repetitions, len(x)], or [repetitions] for a level, which has no `x`.
 
     `spread` and `b` hold one value per x.
     """
@@ -41,7 +43,7 @@ class Curve(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """`logarithmic` names the axes that are: "", "x" or "xy"."""
+    """One plot of a figure. `logarithmic` names its logarithmic axes: "", "x" or "xy"."""
 
     title: str
     x: str

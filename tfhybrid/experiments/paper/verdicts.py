@@ -36,7 +36,10 @@ class Check(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        """A diverged run leaves it undecided, since the mean of the survivors is biased."""
+        """One of "holds", "fails" and "undecided".
+
+        A diverged run leaves it undecided, since the mean of the survivors is biased.
+        """
         mean, reach = self.interval
         if not self.diverged and self.low < mean - reach and mean + reach < self.high:
             return "holds"
