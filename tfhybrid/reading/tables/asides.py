@@ -83,12 +83,13 @@ _RULES = (
         _is_whole,
         "it holds codes about the values",
     ),
+    _Rule("label", r"elev|elevation", _is_constant, "it is one position throughout"),
     _Rule("flag", r"q_.*", _is_about_another, "it holds codes about the values"),
 )
 # In a long table these place the sites, even if there is only one.
 _PLACE = _Rule(
     "label",
-    r"lat|latitude|lon|long|longitude|elev|elevation|alt|altitude",
+    r"lat|latitude|lon|long|longitude|alt|altitude",
     _is_constant,
     "it is one position throughout",
 )

@@ -59,6 +59,10 @@ def named_parts(table: Table, free: list[int], date: int | None = None) -> Parts
         if i not in parts.values() and is_part(part, i)
     ]:
         parts.update(found[:1])
+    if len(parts) == 2 and "year" in parts and pd.Index(table.columns[parts["year"]]).is_unique:
+        other = table.names[list(parts.values())[1]]
+        if names.key(other) in ("mm", "day", "days"):  # Each year's rain, or its days of frost.
+            return {}
     return parts if len(parts) > 1 else {}
 
 

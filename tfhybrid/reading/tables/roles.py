@@ -106,6 +106,9 @@ def assign_roles(
             f"it has no column of values among {names.listing(table.names)}. Check its separators, "
             "or name one with --variable."
         )
+    named = keys[roles.values[0]] in model and not roles.positions and roles.variable is None
+    if named and roles.site is not None and len(table.labels(roles.site)[1]) == 1:
+        roles.site = None  # One station's record of what the model names.
     if roles.is_long and len(roles.values) > 1:
         if not chosen and any(keys[i] in model for i in roles.values) and request.experiments:
             roles.values = [i for i in roles.values if keys[i] in model]
