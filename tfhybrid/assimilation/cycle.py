@@ -54,6 +54,7 @@ class Cycle:
         minimiser: A function, or the name of one of `MINIMISERS`.
         guess: Makes a state from observed values [times, m] and their times, for a lost cycle.
         least_capacity: The program has room for at least so many steps in a window.
+        held: [weights]: the value at which each is held whatever the prior does, or else NaN.
     """
 
     model: Hybrid
@@ -67,6 +68,7 @@ class Cycle:
     quasi_static: bool = False
     guess: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     least_capacity: int = 0
+    held: np.ndarray | None = None
 
     def run(
         self, background: Background, start: int = 0, stop: int | None = None
@@ -160,7 +162,8 @@ class Cycle:
 
     @functools.cached_property
     def _constants(self) -> Any:
-        return self.model.constants()
+        held = np.full(len(self.model.weight_vector()), np.nan) if self.held is None else self.held
+        return self.model.constants(), np.isnan(held).astype(float), np.nan_to_num(held)
 
     @functools.cached_property
     def _rows(self) -> int:
@@ -194,7 +197,7 @@ class Cycle:
         capacity, screens = self._capacity(), self.limits.outlier > 0
 
         def analyser(constants: Any, limits: Limits) -> Analyser:
-            equations = Equations(model, constants)
+            equations = _HeldEquations(model, *constants)
             return Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
 
         def program(
@@ -219,6 +222,17 @@ class Cycle:
         ours = all(str(part.__module__).startswith("tfhybrid.") for part in parts)
         cache_key = CacheKey(one_gradient, repr(facts)) if ours else None
         return shared_program(model, (prior.key, operator.key, choices), program, cache_key)
+
+
+class _HeldEquations(Equations):
+    """Equations that read only the weights that are `free` (1), and take the others as `held`."""
+
+    def __init__(self, model: Hybrid, constants: Any, free: Tensor, held: Tensor) -> None:
+        super().__init__(model, constants)
+        self._free, self._held = free, held
+
+    def prepare(self, weights: Tensor, *more: Any) -> Tensor:
+        return super().prepare(self._free * weights + self._held, *more)
 
 
 def gather(chunks: Iterator[Chunk]) -> Chunk:

@@ -8,12 +8,14 @@ from typing import Any
 
 import click
 
+MOST_QUANTITIES = 12
 _SCORES = {
     "srmse": "Analysis RMSE at the window's start (sRMSE)",
     "end_rmse": "Analysis RMSE at the window's end",
     "relative_tmse": "Forecast MSE over the physics' (relative tMSE)",
     "coverage_analysis": "Share of the truth in the 90% intervals",
     "unseen_mse_physics": "MSE on unseen observations, physics",
+    "unseen_mse_calibrated": "MSE on unseen observations, calibrated",
     "unseen_mse_hybrid": "MSE on unseen observations, corrected",
     "unseen_noise": "  of which the stated noise",
     "innovation_rms": "Innovation RMS over the stated error",
@@ -57,6 +59,13 @@ def print_run(run: Any) -> None:
     summary = run.summary
     if summary["evidence"]["verdict"] != "none":
         click.echo(summary["evidence"]["text"] + "\n")
+    if baselines := summary.get("baselines"):
+        quantities = list(baselines["physics"])[:MOST_QUANTITIES]
+        print_table(
+            ("Forecast RMSE", *(name.capitalize() for name in baselines)),
+            [(name, *(rmse[name] for rmse in baselines.values())) for name in quantities],
+        )
+        click.echo()
     scores = summary["scores"]
     print_table(
         ("Score", "Value"),

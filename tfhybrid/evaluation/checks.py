@@ -131,7 +131,8 @@ class _Trials:
         if len(bad):
             return False, (
                 f"{len(bad)} of {self.state.size} values are NaN or infinite, the first at index "
-                f"{bad[0]}. Look for a division, logarithm or root, or give a typical state."
+                f"{bad[0]}. Look for a division, logarithm or root, and give the model `bounds` "
+                "or a typical state."
             )
         return True, "Every value is finite."
 

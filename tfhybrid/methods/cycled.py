@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     from tfhybrid.scoring.outcome import Outcome
     from tfhybrid.storage.stores import Store
 
+_ON_TEST_STRETCH = (
+    "Forecasts within the test stretch, which no fit and no choice saw, with the final weights."
+)
+
 
 class CycledMethod(Method[Problem]):
     """Cycled 4D-Var, with checkpoints, scores and the verdict. A subclass gives the prior.
@@ -43,7 +47,7 @@ class CycledMethod(Method[Problem]):
         "model."
     )
     judged_on = (
-        "Forecasts from the latter half of the windows to the observations after each, with the "
+        "Forecasts from the later windows to the observations after each, with the "
         "weights of that time."
     )
 
@@ -156,10 +160,16 @@ class CycledMethod(Method[Problem]):
     def summarise(
         self, problem: Problem, results: Sequence[Result], scores: dict[str, float]
     ) -> dict[str, Any]:
-        from tfhybrid.scoring.evidence import verdict
+        from tfhybrid.scoring.verdict import mean_baselines, verdict
 
+        tested = problem.training_rows < len(problem.times)
+        basis = _ON_TEST_STRETCH if tested else self.judged_on
+        own = "" if problem.settings.snapshots else " Each model starts from its own analyses."
+        scored = [one.summary["baselines"] for one in results if "baselines" in one.summary]
         return {
-            "evidence": verdict(scores) | {"method": self.judged_on},
+            "evidence": verdict(scores) | {"method": basis + own},
+            "baselines": mean_baselines(scored),
+            **({"obs_std": problem.estimated_noise} if problem.estimated_noise else {}),
             "windows": max(one.summary["windows"] for one in results),
         }
 

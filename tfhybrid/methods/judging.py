@@ -7,6 +7,7 @@ import time
 import xarray as xr
 
 from tfhybrid.methods.base import Result
+from tfhybrid.methods.baselines import Baselines
 from tfhybrid.methods.stages import Stages
 from tfhybrid.scoring import diagnostics, evidence
 from tfhybrid.scoring.outcome import Outcome
@@ -41,7 +42,10 @@ def judge(stages: Stages, outcome: Outcome) -> Result:
     )
     if outcome.status == "diverged":
         return result
-    unseen, true = evidence.against_unseen(member, outcome), evidence.against_truth(member, outcome)
+    baselines = Baselines(stages, outcome)
+    unseen = evidence.against_unseen(member, baselines.rows, baselines.forecasters())
+    true = evidence.against_truth(member, outcome)
+    result.summary |= {"baselines": unseen.baselines} if unseen.baselines else {}
     result.scores |= unseen.scores | true.scores
     result.parameters = diagnostics.estimated_parameters(member, outcome)
     result.diagnostics = xr.Dataset(

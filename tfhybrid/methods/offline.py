@@ -24,8 +24,8 @@ class Offline(CycledMethod):
     name = "offline"
     own_settings = OfflineSettings.names()
     judged_on = (
-        "Forecasts from the analyses of the validation stretch, which chose the best epoch but was "
-        "not trained on."
+        "Forecasts within the validation stretch, which chose the best epoch but was not trained "
+        "on."
     )
 
     def is_default(self, setup: Setup) -> bool:

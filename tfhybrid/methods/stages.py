@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfhybrid.assimilation.cycle import Chunk
+from tfhybrid.assimilation.cycle import Chunk, Cycle
 from tfhybrid.assimilation.priors import Background, Record
 from tfhybrid.errors import InputError
+from tfhybrid.evaluation.domain import advice_on_bounds
 from tfhybrid.methods.live_log import log_windows
+from tfhybrid.problem.forcing import values_at
 from tfhybrid.problem.member import Member
 from tfhybrid.problem.problem import CALIBRATION_TIMES, Problem
 from tfhybrid.progress import Progress
@@ -50,8 +52,15 @@ class Stages:
     def diverged(self, records: RecordFile, window: int, remedy: str = "") -> Outcome:
         """The outcome of a cycle that failed. Windows count from 0, as in analysis.nc."""
         label = self.problem.data.observations.labels[self.problem.table.first[window]]
-        message = f"Diverged in window {window} (time {label}). {remedy or self.method.remedy}"
+        remedy = remedy or f"{self._advice_on_bounds()} {self.method.remedy}".strip()
+        message = f"Diverged in window {window} (time {label}). {remedy}"
         return Outcome(records, "diverged", message, diverged_in=window)
+
+    def _advice_on_bounds(self) -> str:
+        physics, time = self.problem.physics, self.problem.times[0]
+        typical = np.repeat(self.member.guess.scales.mean, physics.size // physics.channels)
+        advice = advice_on_bounds(physics, typical, time, values_at(self.problem.inputs, time))
+        return advice and f"{advice} If that is not it:"
 
     def latest(self, name: str, grows: bool) -> tuple[Checkpoint | None, RecordFile]:
         """The newest checkpoint of a stage that still holds for the run's data, and its records.
@@ -80,41 +89,67 @@ class Stages:
 
     def assimilate(self, number: int = 0) -> Outcome:
         """Pass `number` over the windows. The member's model is left with the last weights."""
-        name = f"cycle-{number}"
-        checkpoint, records = self.latest(name, grows=number == 0)
-        if checkpoint is None or "final" not in checkpoint.facts:
-            background = self.member.first_background()
-            if checkpoint is not None:
-                background = _same_kind(_background(checkpoint, "next"), background)
-            checkpoint = self._cycle(
-                name, background, records, number * len(self.problem.table.first)
-            )
-        background, prior = _background(checkpoint, "last"), self.member.prior
-        if checkpoint.facts["diverged"]:
+        first_step = number * len(self.problem.table.first)
+        records, background = self.run(
+            f"cycle-{number}", self.member.cycle(), number == 0, first_step
+        )
+        if background is None:
             return self.diverged(records, records.rows - 1)
         self.member.model.set_weight_vector(background.weights)
-        return Outcome(records, posterior=prior.posterior(background, self.problem.cycle_time))
+        posterior = self.member.prior.posterior(background, self.problem.cycle_time)
+        return Outcome(records, posterior=posterior, background=background)
+
+    def run(
+        self,
+        name: str,
+        cycle: Cycle,
+        grows: bool,
+        first_step: int | None = None,
+        first: Background | None = None,
+    ) -> tuple[RecordFile, Background | None]:
+        """A cycle's records, and the background that it leaves unless it diverges.
+
+        Args:
+            grows: Whether newer data leave its past as it was.
+            first_step: The step of its first window in the logs. None keeps it out of them.
+            first: Its first background, if not the member's.
+        """
+        checkpoint, records = self.latest(name, grows)
+        if checkpoint is None or "final" not in checkpoint.facts:
+            background = first or self.member.first_background()
+            if checkpoint is not None:
+                background = _same_kind(_background(checkpoint, "next"), background)
+            checkpoint = self._cycle(name, cycle, background, records, first_step)
+        return records, None if checkpoint.facts["diverged"] else _background(checkpoint, "last")
 
     def _cycle(
-        self, name: str, background: Background, records: RecordFile, first_step: int
+        self,
+        name: str,
+        cycle: Cycle,
+        background: Background,
+        records: RecordFile,
+        first_step: int | None,
     ) -> Checkpoint:
         """Analyse the remaining windows, taking checkpoints, and return the last checkpoint.
 
         The last window is analysed on its own, since newer data may add to it.
         """
-        cycle, total = self.member.cycle(), len(self.problem.table.first)
-        self.progress.say(f"{self.label}Compiling, unless this model's program is cached.")
+        total, title = len(self.problem.table.first), name.capitalize()
+        if first_step is not None:
+            title = "Windows"
+            self.progress.say(f"{self.label}Compiling, unless this model's program is cached.")
         saved, settled = time.monotonic(), (records.mark(), background)
-        board = self.store.board(first_step + records.rows)
+        board = None if first_step is None else self.store.board(first_step + records.rows)
         with (
             board or contextlib.nullcontext(),
-            self.progress.bar(f"{self.label}Windows", total, records.rows) as advance,
+            self.progress.bar(f"{self.label}{title}", total, records.rows) as advance,
         ):
 
             def keep(chunk: Chunk) -> None:
-                if board is not None:
-                    log_windows(board, self.member, chunk.records, records.rows, first_step)
-                self._tell(chunk.records, records.rows)
+                if first_step is not None:
+                    if board is not None:
+                        log_windows(board, self.member, chunk.records, records.rows, first_step)
+                    self._tell(chunk.records, records.rows)
                 records.append(chunk.records)
                 advance(records.rows)
 

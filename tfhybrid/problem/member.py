@@ -69,7 +69,7 @@ class Member:
         """The method's prior for this member."""
         return self.problem.method.prior(self)
 
-    def first_background(self) -> Background:
+    def first_background(self, weights: np.ndarray | None = None) -> Background:
         """The background of the first window. Members that share observations perturb its state."""
         state = self.guess.first_background()
         if self.index and self.problem.data.observations.values.shape[0] == 1:
@@ -77,7 +77,9 @@ class Member:
             state = self.problem.physics.within_bounds(
                 state + BACKGROUND_SHARE * self.guess.error * noise
             )
-        return self.prior.first_background(state, self.model.weight_vector())
+        return self.prior.first_background(
+            state, self.model.weight_vector() if weights is None else weights
+        )
 
     def cycle(self, model: Hybrid | None = None) -> Cycle:
         """The member's cycle, or the same with another model."""

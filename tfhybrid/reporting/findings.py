@@ -17,6 +17,8 @@ MISSING = "–"
 SCORES = {
     "unseen_reduction": "Forecast MSE removed on unseen observations, noise aside",
     "unseen_ratio": "Forecast MSE / that of the physics, on unseen observations with their noise",
+    "calibration_reduction": "Of the physics' forecast MSE, removed by calibration alone",
+    "network_reduction": "Of the calibrated physics' forecast MSE, removed by the network",
     "innovation_rms": "Innovation RMS / stated error",
     "residual_rms": "Residual RMS / stated error",
     "obs_std_factor": "Estimated / stated observation error",
@@ -113,10 +115,15 @@ def score_text(run: Run, name: str) -> str:
         physics, hybrid = run.score("unseen_mse_physics"), run.score("unseen_mse_hybrid")
         return number(hybrid / physics) if physics and hybrid is not None else MISSING
     # The reduction is clipped at 100% either way, so it misleads unless the gain is real.
-    if (value := run.score(name)) is None or (name == "unseen_reduction" and not _gained(run)):
+    if (value := run.score(name)) is None:
         return MISSING
-    if name == "unseen_reduction":
-        gain, error = run.score("unseen_gain"), run.score("unseen_gain_error")
+    if name.endswith("_reduction"):
+        stem = name.removesuffix("_reduction")
+        # With only one of the two, its share is the whole.
+        both = all(run.score(f"{part}_gain") is not None for part in ("calibration", "network"))
+        if not _gained(run, stem) or not (both or stem == "unseen"):
+            return MISSING
+        gain, error = run.score(f"{stem}_gain"), run.score(f"{stem}_gain_error")
         return f"{value:.0%}" + (f" ± {abs(value * error / gain):.0%}" if gain and error else "")
     if name.startswith("coverage"):
         return f"{value:.0%}"
@@ -124,8 +131,11 @@ def score_text(run: Run, name: str) -> str:
     return number(value) + (f" ± {error:.1g}" if error else "")
 
 
-def _gained(run: Run) -> bool:
-    return (run.score("unseen_gain") or 0) > 2 * (run.score("unseen_gain_error") or 0)
+def _gained(run: Run, stem: str = "unseen") -> bool:
+    key = {"unseen": "verdict", "network": "network"}.get(stem, "")
+    if (run.summary.get("evidence") or {}).get(key, "helped") != "helped":
+        return False
+    return (run.score(f"{stem}_gain") or 0) > 2 * (run.score(f"{stem}_gain_error") or 0)
 
 
 def _key_scores(run: Run) -> list[str]:
@@ -149,6 +159,18 @@ def score_table(runs: Sequence[Run]) -> Table:
     times = [MISSING if time is None else f"{time:,.1f} s" for time in seconds]
     rows.append(["Time of the last command", *times])
     return Table("Scores", _head(runs), rows)
+
+
+def baseline_table(run: Run) -> Table:
+    """Each quantity's forecast RMSE by model, and its error if that was found from the data."""
+    columns = {
+        name.capitalize(): rmse for name, rmse in (run.summary.get("baselines") or {}).items()
+    }
+    names = list(columns.get("Physics", ()))
+    if noise := run.summary.get("obs_std"):
+        columns["Estimated observation error"] = noise
+    rows = [[name, *(number(rmse.get(name), 4) for rmse in columns.values())] for name in names]
+    return Table("Forecast RMSE on unseen observations, in the data's units", ["", *columns], rows)
 
 
 def parameter_table(runs: Sequence[Run]) -> Table:

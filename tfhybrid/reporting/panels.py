@@ -22,7 +22,7 @@ from tfhybrid.reporting.style import (
 )
 
 Z_90 = 1.645
-_COLOURS = {"physics": PHYSICS, "hybrid": HYBRID}
+_COLOURS = {"physics": PHYSICS, "calibrated": PALETTE[2], "hybrid": HYBRID}
 
 
 class Curve(NamedTuple):

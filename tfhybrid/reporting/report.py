@@ -68,7 +68,11 @@ def notebook_html(run: Run) -> str:
             answer=findings.answer(run),
             doubts=findings.doubts(run),
             overview=Picture("overview", _overview(run), ""),
-            tables=[findings.score_table([run]), findings.parameter_table([run])],
+            tables=[
+                findings.baseline_table(run),
+                findings.score_table([run]),
+                findings.parameter_table([run]),
+            ],
         )
 
 

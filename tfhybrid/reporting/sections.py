@@ -27,7 +27,7 @@ PROGRESS = {
 SKILL = {
     "unseen_rmse": "Forecasts against observations they had not seen. Shading is one standard "
     "error. Noise in the observations sets the floor.",
-    "truth_rmse": "Forecasts from the same analyses, against the truth.",
+    "truth_rmse": "The same forecasts, against the truth.",
 }
 _IMAGES = {
     "analysis": "The estimated state",
@@ -71,6 +71,7 @@ def picture(name: str, caption: str, draw: Callable[..., None], *arguments: Any)
 def run_sections(run: Run) -> list[Section]:
     """The sections of one run's page, some of which may be empty."""
     return [
+        Section("Against the baselines", tables=[findings.baseline_table(run)]),
         _learning(run),
         _states(run),
         _innovations(run),

@@ -6,19 +6,21 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 from tfhybrid.evaluation.scores import average, rmse
 from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, predicted, squared_misfits
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
-from tfhybrid.problem.models import Model
 from tfhybrid.problem.problem import read_rows
 from tfhybrid.scoring.outcome import Outcome
+from tfhybrid.scoring.scoring import Leads, forecast_leads
+from tfhybrid.scoring.verdict import compare_forecasts
 
 # Scores use an even sample of the windows, so that their cost does not grow with the run.
 MOST_FORECASTS, MOST_VALUES = 1024, 200_000
 INTERVAL_90 = 1.6449
+# Persistence looks so many times back for a value, and then takes the mean.
+LONGEST_LOOK_BACK = 64
 
 
 class Findings(NamedTuple):
@@ -26,6 +28,15 @@ class Findings(NamedTuple):
 
     scores: dict[str, float]
     variables: dict[str, Any]
+    baselines: dict[str, dict[str, float]] | None = None
+
+
+class Forecaster(NamedTuple):
+    """A model, the states [k, n] that it starts from, and its weights [k, p] if not its own."""
+
+    model: Hybrid
+    starts: np.ndarray
+    weights: np.ndarray | None
 
 
 def sample(numbers: np.ndarray, size: int) -> np.ndarray:
@@ -34,17 +45,28 @@ def sample(numbers: np.ndarray, size: int) -> np.ndarray:
     return numbers[np.unique(np.linspace(0, len(numbers) - 1, min(most, len(numbers))).astype(int))]
 
 
-def compared_models(member: Member) -> dict[str, Hybrid]:
-    """The physics as the user gave it and, if it differs from that, the member's model."""
+def without_network(model: Hybrid, **changes: Any) -> Hybrid:
+    """The model with its network's output scaled to 0, and its parameters at their first guesses.
+
+    It shares the model's compiled programs.
+    """
+    scaling = model.scaling._replace(output=0.0)
+    return model.variant(**{"physics": model.physics, "scaling": scaling, **changes})
+
+
+def given_physics(member: Member) -> tuple[Hybrid, np.ndarray]:
+    """The physics as the user first gave it, as a model and its weights."""
     model, trained = member.model, member.problem.model.trained
     physics = model.physics
     if trained is not None:
-        physics = dataclasses.replace(
-            physics, parameters={**trained.physics.parameters, **member.settings.set}
-        )
-    return {"physics": Model(physics).hybrid(member.problem.inputs)} | (
-        {"hybrid": model} if model.learned else {}
-    )
+        first = {**trained.physics.parameters, **member.settings.set}
+        physics = dataclasses.replace(physics, parameters=first)
+    return without_network(model, physics=physics), member.first_weights
+
+
+def lead_count(member: Member) -> int:
+    """The observation times ahead that the verdict's forecasts reach."""
+    return member.settings.horizon or _lead_count(member)
 
 
 def _lead_count(member: Member) -> int:
@@ -57,79 +79,47 @@ def _lead_count(member: Member) -> int:
     return problem.length
 
 
-def against_unseen(member: Member, outcome: Outcome) -> Findings:
-    """Forecast from the ends of the later windows to the observations that follow each.
-
-    A cycled method forecasts with the weights that it had at that time, and the offline method
-    only within its validation stretch. Physics and hybrid start from the same analyses.
-    """
-    problem, records, leads = member.problem, outcome.records, _lead_count(member)
-    numbers = np.arange((records.rows - 1) // 2, records.rows)
-    if outcome.held_out_from is not None:
-        numbers = np.flatnonzero(problem.times[problem.table.last] >= outcome.held_out_from)
-    numbers = numbers[problem.table.last[numbers] < problem.training_rows - 1]
-    numbers = sample(numbers, problem.physics.size)
-    wanted = problem.table.last[numbers, None] + np.arange(leads + 1)
-    rows = np.minimum(wanted, len(problem.times) - 1)
-    starts = records.read("analysis_end", numbers)
-    usable = (np.diff(problem.times[rows]) <= problem.longest_gap).all(1)
-    usable &= np.isfinite(starts).all(1)
+def against_unseen(member: Member, starts: np.ndarray, models: dict[str, Forecaster]) -> Findings:
+    """Forecast with each model from the rows `starts` to the observations that follow."""
+    problem, count = member.problem, lead_count(member)
+    usable = Leads.after(problem, starts, 1).reached[:, 0]
+    if member.settings.snapshots:
+        usable &= np.isfinite(models["physics"].starts).all(1)
     if not usable.any():
         return Findings({}, {})
-    numbers, wanted, rows, starts = (part[usable] for part in (numbers, wanted, rows, starts))
-    times, observations = problem.times[rows], problem.observations(member.index)
-    values = np.where(
-        (wanted == rows)[:, 1:, None], read_rows(observations.values, rows[:, 1:]), np.nan
+    leads, observations = (
+        Leads.after(problem, starts[usable], count),
+        problem.observations(member.index),
     )
+    times, later = problem.times[leads.rows], leads.rows[:, 1:]
+    values = leads.masked(read_rows(observations.values, later))
     std = (
-        observations.std
-        if len(observations.std.shape) == 1
-        else read_rows(observations.std, rows[:, 1:])
+        observations.std if len(observations.std.shape) == 1 else read_rows(observations.std, later)
     )
     noise = np.where(np.isnan(values), np.nan, std**2)
     # Each value counts by its stated error, so that variables in different units can be added.
     scale = std**2 if np.all(np.nan_to_num(std, nan=1.0) > 0) else np.ones(1)
-    weights = records.read("weights", numbers) if "weights" in records.shapes else None
-    models = compared_models(member)
-    states = {
-        name: forecasts_to(model, starts, times, weights if name == "hybrid" else None)
-        for name, model in models.items()
-    }
-    squares = {
-        name: squared_misfits(
-            predicted(
-                models[name],
-                problem.operator,
-                part,
-                times[:, 1:],
-                weights if name == "hybrid" else None,
-            ),
-            values,
-        )
-        for name, part in states.items()
-    }
-    errors = {name: mean_of_known(part / scale, (1, 2)) for name, part in squares.items()}
-    scores = {f"unseen_mse_{name}": average(part).mean for name, part in errors.items()}
-    scores["unseen_noise"] = float(mean_of_known(noise / scale, None))
-    if "hybrid" in errors:
-        with np.errstate(all="ignore"):
-            gain = average(errors["physics"] - errors["hybrid"])
-        avoidable = max(
-            scores["unseen_mse_physics"] - scores["unseen_noise"], abs(gain.mean), 1e-300
-        )
-        scores |= {
-            "unseen_forecasts": int(np.sum(~np.isnan(errors["physics"]))),
-            "unseen_gain": gain.mean,
-            "unseen_gain_error": gain.error,
-            "unseen_reduction": gain.mean / avoidable,
-        }
+    states, squares = {}, {}
+    for name, (model, first, weights) in models.items():
+        weights = None if weights is None else weights[usable]
+        states[name] = forecast_leads(model, first[usable], times, problem.interval, count, weights)
+        seen = predicted(model, problem.operator, states[name], times[:, 1:], weights)
+        squares[name] = squared_misfits(seen, values)
+    latest = _latest_values(observations.values, starts[usable], mean_of_known(values, (0, 1)))
+    baselines, scores = compare_forecasts(
+        {"persistence": squared_misfits(latest[:, None], values), **squares},
+        problem.quantities,
+        scale,
+        noise=float(mean_of_known(noise / scale, None)),
+        overlap=max(1.0, count * len(later) / (np.ptp(later[:, 0]) + problem.shift)),
+    )
     by_lead = np.array(
         [[average(row) for row in mean_of_known(part, 2).T] for part in squares.values()]
     )
     with np.errstate(all="ignore"):
         variables = {
             "model": ("model", list(models)),
-            "lead": ("lead", problem.interval * np.arange(1, leads + 1)),
+            "lead": ("lead", problem.interval * np.arange(1, count + 1)),
             "unseen_rmse": (("model", "lead"), np.sqrt(by_lead[..., 0])),
             "unseen_rmse_error": (
                 ("model", "lead"),
@@ -138,13 +128,23 @@ def against_unseen(member: Member, outcome: Outcome) -> Findings:
             "unseen_noise_rms": ((), np.sqrt(mean_of_known(noise, None))),
         }
     if problem.truth is not None:
-        truth = problem.truth.at(member.index, times[:, 1:])
-        truth[(wanted != rows)[:, 1:]] = np.nan
+        truth = leads.masked(problem.truth.at(member.index, times[:, 1:]))
         variables["truth_rmse"] = (
             ("model", "lead"),
             [mean_of_known(rmse(part, truth), 0) for part in states.values()],
         )
-    return Findings(scores, variables)
+    return Findings(scores, variables, baselines)
+
+
+def _latest_values(values: Any, rows: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    """[rows, m]: each column's last value at or before each row."""
+    latest = read_rows(values, rows)
+    for lag in range(1, LONGEST_LOOK_BACK):
+        if not (lacking := (np.isnan(latest) & ~np.isnan(fallback)).any(1)).any():
+            break
+        earlier = read_rows(values, np.maximum(rows[lacking] - lag, 0))
+        latest[lacking] = np.where(np.isnan(latest[lacking]), earlier, latest[lacking])
+    return np.where(np.isnan(latest), fallback, latest)
 
 
 def against_truth(member: Member, outcome: Outcome) -> Findings:
@@ -208,9 +208,9 @@ def _test_errors(member: Member, outcome: Outcome) -> Findings:
         states = forecasts_to(model, starts[usable], times[usable], each)[:, 0]
         return float(np.mean(rmse(states, ends[usable]) ** 2))
 
-    errors = {name: test_mse(model) for name, model in compared_models(member).items()}
-    if "hybrid" not in errors:
-        return Findings({"tmse": errors["physics"]}, {})
+    if not member.model.learned:
+        return Findings({"tmse": test_mse(member.model)}, {})
+    errors = {"physics": test_mse(*given_physics(member)), "hybrid": test_mse(member.model)}
     baseline = errors["physics"] or np.nan
     scores = {
         "tmse": errors["hybrid"],
@@ -225,30 +225,3 @@ def _test_errors(member: Member, outcome: Outcome) -> Findings:
         for weights in records.read("weights", learned - 1)
     ]
     return Findings(scores, {"learned": ("learned", learned), "relative_tmse": ("learned", curve)})
-
-
-def verdict(scores: dict[str, float]) -> dict[str, str]:
-    """The answer in words. A gain counts if its 95% interval, by Student's t, leaves out zero."""
-    gain, error = (scores.get(name, np.nan) for name in ("unseen_gain", "unseen_gain_error"))
-    margin = error * scipy.special.stdtrit(max(scores.get("unseen_forecasts", 0) - 1, 1), 0.975)
-    helped = "The correction helped on observations that it had not seen."
-    if np.isnan(gain):
-        word = "none"
-        text = "There was no correction to judge, or no unseen observation to judge it on."
-    elif gain == np.inf:
-        word, text = "helped", f"{helped} The physics alone blew up."
-    elif gain > margin:
-        word = "helped"
-        text = (
-            f"{helped} It removed {scores['unseen_reduction']:.0%} of the physics' squared "
-            "forecast error beyond the stated noise."
-        )
-    elif gain == -np.inf or gain < -margin:
-        word = "harmed"
-        text = "The correction made forecasts of unseen observations worse than the physics alone."
-    elif np.isnan(margin):
-        word, text = "undecided", "There are too few windows to tell whether the correction helps."
-    else:
-        word = "undecided"
-        text = "On unseen observations the correction's effect is within its uncertainty."
-    return {"verdict": word, "text": text}

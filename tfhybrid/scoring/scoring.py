@@ -11,6 +11,7 @@ import numpy as np
 from tfhybrid.assimilation.timetable import Timetable, plan_windows
 from tfhybrid.evaluation.scores import average, rmse
 from tfhybrid.evaluation.unseen import forecasts_to, mean_of_known, predicted, squared_misfits
+from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
 from tfhybrid.problem.problem import Problem, read_rows
 from tfhybrid.scoring.withholding import Withheld
@@ -49,6 +50,25 @@ class Leads(NamedTuple):
     def masked(self, values: np.ndarray) -> np.ndarray:
         """Values [k, leads, m], with NaN at the leads that were not reached."""
         return np.where(self.reached[..., None], values, np.nan)
+
+
+def forecast_leads(
+    model: Hybrid,
+    starts: np.ndarray,
+    times: np.ndarray,
+    interval: float,
+    stretch: int,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """As `forecasts_to`, but a `stretch` of leads at a time, which share a compiled program."""
+    count, parts = times.shape[1] - 1, [starts[:, None]]
+    if model.period is not None and model.steps > 1:
+        # A resolvent correction starts afresh after each of its periods.
+        stretch = max(1, round(model.period / interval))
+    for first in range(0, count, stretch):
+        columns = np.minimum(first + np.arange(stretch + 1), count)
+        parts.append(forecasts_to(model, parts[-1][:, -1], times[:, columns], weights))
+    return np.concatenate(parts, 1)[:, 1 : count + 1]
 
 
 class Analyses(NamedTuple):
@@ -157,16 +177,9 @@ class Scorer:
         return mean_of_known(self.misfits(leads, self.forecast(leads, states)), (1, 2))
 
     def forecast(self, leads: Leads, starts: np.ndarray) -> np.ndarray:
-        """The states [k, leads, n], in stretches of one length, which share a compiled program."""
-        model, count, stretch = self.member.model, leads.reached.shape[1], UNSEEN_LEADS
-        if model.period is not None and model.steps > 1:
-            # A resolvent correction starts afresh after each of its periods.
-            stretch = max(1, round(model.period / self.problem.interval))
-        times, parts = self.problem.times[leads.rows], [starts[:, None]]
-        for first in range(0, count, stretch):
-            columns = np.minimum(first + np.arange(stretch + 1), count)
-            parts.append(forecasts_to(model, parts[-1][:, -1], times[:, columns]))
-        return np.concatenate(parts, 1)[:, 1 : count + 1]
+        """The states [k, leads, n]."""
+        model, times = self.member.model, self.problem.times[leads.rows]
+        return forecast_leads(model, starts, times, self.problem.interval, UNSEEN_LEADS)
 
     def misfits(self, leads: Leads, states: np.ndarray) -> np.ndarray:
         """((H(states) - observations) / their errors)² [k, leads, m]. NaN where none was made."""
