@@ -54,6 +54,7 @@ def test_nothing_is_learned_from_the_test_stretch(run):
     assert other.summary["baselines"]["hybrid"]["flow"] > run.summary["baselines"]["hybrid"]["flow"]
 
 
+@pytest.mark.slow  # Each length of the inputs is compiled anew.
 def test_newer_observations_and_inputs_extend_a_run(run, tmp_path):
     flow, pump = DATA[["time", "flow"]], DATA[["time", "pump"]]
     tfhybrid.learn(flow[:100], inputs=pump[:100], out=tmp_path / "run", **SETTINGS)

@@ -54,4 +54,6 @@ def test_the_cost_its_gradient_and_its_tangents(evaluate):
 
 @pytest.mark.parametrize("start", [0.0, -0.1])
 def test_a_square_root_on_or_beyond_its_bound_has_finite_derivatives(evaluate, start):
-    assert all(np.isfinite(part).all() for part in evaluate(np.array([start, start, 0]), np.ones(3)))
+    assert all(
+        np.isfinite(part).all() for part in evaluate(np.array([start, start, 0]), np.ones(3))
+    )

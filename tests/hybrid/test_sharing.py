@@ -99,7 +99,9 @@ def test_a_stencil_wider_than_its_ring(linear):
             return patches @ c[:-1] + c[-1]
         return np.tanh(patches @ c[:21].reshape(7, 3) + c[21:24]) @ c[24:27] + c[27]
 
-    slopes = np.transpose([plain(state + h, c) - plain(state - h, c) for h in 1e-6 * np.eye(2)]) / 2e-6
+    slopes = (
+        np.transpose([plain(state + h, c) - plain(state - h, c) for h in 1e-6 * np.eye(2)]) / 2e-6
+    )
     given = tf.constant(state), tf.constant(c)
     with tf.GradientTape() as tape:
         tape.watch(given[0])

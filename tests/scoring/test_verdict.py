@@ -28,11 +28,11 @@ def test_independent_cases_get_the_interval_of_a_paired_t_test():
 
 
 def test_autocorrelated_errors_with_no_real_gain_seldom_pass_for_one():
-    noise = np.random.default_rng(0).normal(size=(400, 200))
+    noise = np.random.default_rng(0).normal(size=(2000, 200))
     gains = scipy.signal.lfilter([1], [1, -0.8], noise)[:, 100:]
     words = [judged(physics=20 + gain, hybrid=np.full(100, 20.0))["verdict"] for gain in gains]
     # The nominal share is 2.5%. Taken as independent, these cases would give about 25%.
-    assert words.count("helped") / len(words) < 0.06
+    assert words.count("helped") / len(words) < 0.05
 
 
 def test_the_credit_goes_where_it_is_due():

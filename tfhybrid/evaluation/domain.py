@@ -13,7 +13,9 @@ from tfhybrid.errors import InputError
 MOST_VARIABLES = 32
 
 
-def advice_on_bounds(physics: Physics, typical: np.ndarray, time: float, inputs: Mapping[str, float]) -> str:
+def advice_on_bounds(
+    physics: Physics, typical: np.ndarray, time: float, inputs: Mapping[str, float]
+) -> str:
     """The cause and the remedy if the model fails where a variable with no bound is 0. Else "".
 
     `typical` [n] is a state of the usual size.
@@ -25,7 +27,10 @@ def advice_on_bounds(physics: Physics, typical: np.ndarray, time: float, inputs:
     for index in range(min(physics.channels, MOST_VARIABLES)):
         if names and physics.bounds.get(names[index], (-np.inf,))[0] >= 0:
             continue
-        trials = (np.where(np.arange(physics.size) // points == index, at * state, state) for at in (0, -1e-3))
+        trials = (
+            np.where(np.arange(physics.size) // points == index, at * state, state)
+            for at in (0, -1e-3)
+        )
         if not all(_is_smooth(physics, trial, time, inputs) for trial in trials):
             name = names[index] if names else "x"
             what = name if names else "the state"
@@ -38,7 +43,9 @@ def advice_on_bounds(physics: Physics, typical: np.ndarray, time: float, inputs:
     return ""
 
 
-def _is_smooth(physics: Physics, state: np.ndarray, time: float, inputs: Mapping[str, float]) -> bool:
+def _is_smooth(
+    physics: Physics, state: np.ndarray, time: float, inputs: Mapping[str, float]
+) -> bool:
     at = tf.constant(state), tf.constant(time, tf.float64), inputs
     try:
         with tf.GradientTape() as tape:

@@ -46,7 +46,7 @@ class Baselines:
         self._numbers = self._scored_windows(most)
         self.rows = self._table.last[self._numbers]
         # Where a cycle starts again. A short run is repeated whole.
-        self._first = max(0, self._numbers.min(initial=self._trained - 1) - most // 2)
+        self._first = max(0, int(self._numbers.min(initial=self._trained - 1)) - most // 2)
 
     def _scored_windows(self, most: int) -> np.ndarray:
         problem, held_out_from = self._stages.problem, self._outcome.held_out_from

@@ -92,8 +92,10 @@ def _gain(
     plain = float(gains.std(ddof=1))
     if independent:
         return Estimate(gain.mean, plain / math.sqrt(count)), count - 1.0
-    # The number of independent cases that would give this error.
-    return gain, min((plain / gain.error) ** 2, count / overlap) - 1
+    # With a correlation time τ the error rests on a sum over about 3τ - 2 lags, each of which is
+    # noisy. It is then as uncertain as one from so many times fewer cases.
+    correlation_time = count * (gain.error / plain) ** 2
+    return gain, count / max(3 * correlation_time - 2, overlap) - 1
 
 
 def _judge(scores: Mapping[str, float], stem: str) -> tuple[str, list[float] | None]:
