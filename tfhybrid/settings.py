@@ -222,7 +222,7 @@ class MethodSettings(Group):
         "method",
         "code",
         "The method, or file.py:name.",
-        choices=("4dvar", "adaptive", "online", "offline"),
+        choices=("4dvar", "adaptive", "joint", "online", "offline"),
     )
 
     horizon: int | None = _setting(
@@ -258,6 +258,18 @@ class NetworkSettings(Group):
     )
     predictors: Any = _setting("learning", "path", "Forcing series that the network reads.")
     scaling: str = _setting("learning", str, "Scale the network to the data.", "auto", choices=AUTO)
+
+
+@dataclass(frozen=True)
+class JointSettings(Group):
+    """The joint method."""
+
+    test_experiments: tuple[str, ...] = _setting(
+        "learning", str, "Experiments that no fit and no choice sees, as A,B.", many=True
+    )
+    vary: tuple[str, ...] = _setting(
+        "learning", str, "A parameter that differs between experiments.", many=True
+    )
 
 
 @dataclass(frozen=True)
@@ -338,6 +350,7 @@ class Settings(
     OfflineSettings,
     OnlineSettings,
     AdaptiveSettings,
+    JointSettings,
     NetworkSettings,
     MethodSettings,
     MinimiserSettings,

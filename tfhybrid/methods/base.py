@@ -64,11 +64,13 @@ class Method(abc.ABC, Generic[P]):
         name: What `--method` and the summary call it.
         commands: Which of "learn" and "assimilate" it serves.
         own_settings: The settings that are refused under a method that does not list them.
+        takes_experiments: Whether the observations may hold several experiments.
     """
 
     name: str
     commands: tuple[str, ...] = ("learn",)
     own_settings: tuple[str, ...] = ()
+    takes_experiments = False
 
     def is_default(self, setup: Setup) -> bool:
         """Whether this is the method for a call that names none. The first to say so is used."""

@@ -8,6 +8,7 @@ from tfhybrid.errors import InputError, blame_user_code
 from tfhybrid.methods.adaptive import Adaptive
 from tfhybrid.methods.base import Method
 from tfhybrid.methods.four_d_var import FourDVar
+from tfhybrid.methods.joint import Joint
 from tfhybrid.methods.offline import Offline
 from tfhybrid.methods.online import Online
 from tfhybrid.problem.data import Data, read_files
@@ -17,7 +18,7 @@ from tfhybrid.progress import Progress
 from tfhybrid.settings import Settings, flag
 
 # A call that names no method gets the first whose `is_default` is true.
-METHODS: tuple[Method[Any], ...] = (Offline(), Adaptive(), FourDVar(), Online())
+METHODS: tuple[Method[Any], ...] = (Offline(), Joint(), Adaptive(), FourDVar(), Online())
 
 
 def prepare(command: str, settings: Settings, progress: Progress) -> Any:
@@ -26,7 +27,9 @@ def prepare(command: str, settings: Settings, progress: Progress) -> Any:
         raise InputError("Say which model to use with --model, for example --model lorenz96.")
     if command == "assimilate":
         _refuse_learning(settings)
-    setup = Setup(settings, read_files(settings, progress.say), command)
+    candidates = METHODS if settings.method is None else [_method_of(settings)]
+    pooled = any(one.takes_experiments and command in one.commands for one in candidates)
+    setup = Setup(settings, read_files(settings, progress.say, pooled), command)
     if settings.method is None:
         default = next(m for m in METHODS if command in m.commands and m.is_default(setup))
         setup.settings = settings.but(method=default.name)

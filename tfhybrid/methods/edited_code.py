@@ -13,6 +13,7 @@ import numpy as np
 
 from tfhybrid.assimilation.operators import FunctionOperator
 from tfhybrid.backend import tf
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import HybridWarning
 from tfhybrid.problem.first_guess import FirstGuess
 from tfhybrid.problem.forcing import values_at
@@ -60,10 +61,16 @@ def _has_own_tendency(problem: Problem) -> bool:
 def _results(problem: Problem, states: np.ndarray) -> dict[str, np.ndarray]:
     results = {}
     if _has_own_tendency(problem):
-        times = tf.constant(np.full(len(states), problem.times[0]))
-        at = tf.constant(states), times, values_at(problem.inputs, problem.times[0])
-        quantities = problem.physics.observed(*at).values()
-        results["model"] = np.column_stack([problem.physics.rate(*at), *quantities])
+        inputs = values_at(problem.inputs, problem.times[0])
+        results["model"] = probe_physics(problem.physics, states, problem.times[0], inputs)
     if isinstance(problem.operator, FunctionOperator):
         results["operator"] = problem.operator(tf.constant(states))
     return {name: np.asarray(values) for name, values in results.items()}
+
+
+def probe_physics(
+    physics: Physics, states: np.ndarray, time: float, inputs: Mapping[str, float]
+) -> np.ndarray:
+    """The tendency and the observed quantities at some states [states, n + quantities]."""
+    at = tf.constant(states), tf.constant(np.full(len(states), time)), inputs
+    return np.column_stack([physics.rate(*at), *physics.observed(*at).values()])

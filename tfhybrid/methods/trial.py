@@ -12,21 +12,31 @@ from tfhybrid.dynamics.tangent import jacobians
 from tfhybrid.dynamics.trajectory import pull_back
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
+from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
 
 
 def try_out(member: Member) -> None:
     """Evaluate a member's model once."""
-    problem, settings, physics = member.problem, member.settings, member.problem.physics
+    problem, settings = member.problem, member.settings
     _ = problem.truth
-    state = tf.constant(
-        member.guess.first_background() if settings.snapshots else member.first_background().state
-    )
-    equations, time = (
-        Equations(member.model, member.model.constants()),
-        tf.constant(problem.times[0]),
-    )
-    coefficients = equations.prepare(tf.constant(member.first_weights))
+    state = member.guess.first_background() if settings.snapshots else member.first_background().state
+    is_plain = settings.snapshots and settings.correction == "resolvent" and not settings.estimate
+    try_model(member.model, state, problem.times[0], needs_derivatives=not is_plain)
+
+
+def try_model(
+    model: Hybrid,
+    first_state: np.ndarray,
+    first_time: float,
+    series: np.ndarray | None = None,
+    needs_derivatives: bool = True,
+) -> None:
+    """Evaluate a model once. `series` are its measured series then, if not those of its table."""
+    physics, state, time = model.physics, tf.constant(first_state), tf.constant(first_time)
+    given = None if series is None else lambda now: series + tf.zeros_like(now)[..., None]
+    equations = Equations(model, model.constants(), given)
+    coefficients = equations.prepare(tf.constant(model.weight_vector()))
 
     def evaluate() -> None:
         with tf.GradientTape() as tape:
@@ -42,14 +52,14 @@ def try_out(member: Member) -> None:
                 f"{physics.name} has no gradient, since it goes through tf.numpy_function. Write "
                 "it in TensorFlow operations, or give it a tf.custom_gradient."
             )
-        if member.model.network is not None:
+        if model.network is not None:
             equations.correction(state, coefficients, time)
 
-    if any(route.calls_python(settings.estimate) for route in physics.routes.values()):
+    if any(route.calls_python(model.estimate) for route in physics.routes.values()):
         equations.observed(state, coefficients, time)
         _require_first_state(physics, equations.physical_rate(state, coefficients, time))
-        if settings.snapshots and settings.correction == "resolvent" and not settings.estimate:
-            return  # No derivative is needed.
+        if not needs_derivatives:
+            return
     tf.function(evaluate, autograph=False).get_concrete_function()
 
 

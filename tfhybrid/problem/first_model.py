@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from tfhybrid.hybrid.models import Hybrid, ResolventHybrid, Scaling, TendencyHyb
 from tfhybrid.hybrid.networks import build_network
 from tfhybrid.hybrid.predictors import Predictors
 from tfhybrid.problem.first_guess import FirstGuess
-from tfhybrid.problem.forcing import predictor_signals, replace_forcing, scaled_predictors
+from tfhybrid.problem.forcing import Signal, predictor_signals, replace_forcing, scaled_predictors
 from tfhybrid.problem.problem import Problem
+from tfhybrid.series import Series
 from tfhybrid.settings import NetworkSettings
 from tfhybrid.usercode.user_code import load_network
 
@@ -34,12 +36,39 @@ def first_model(
     """The trained model that was given, or a new one of `steps` steps that corrects nothing yet."""
     physics, trained = problem.physics, problem.model.trained
     if trained is not None and trained.network is not None:
-        changes: dict[str, Any] = {
-            "network": load_network(trained.network, physics, extra_inputs=trained.predictors.count)
-        }
-        changes["predictors"] = replace_forcing(trained, problem.inputs, problem.data.predictors)
-        return trained.variant(physics=physics, estimate=settings.estimate, **changes)
-    predictors, network = _predictors(settings, problem), settings.network
+        return trained_model(settings, physics, trained, problem.inputs, problem.data.predictors)
+    period = steps * physics.step_size if settings.correction == "resolvent" else 1.0
+    scaling = _scaling(settings, physics, guess, period)
+    return new_model(settings, physics, _predictors(settings, problem), scaling, seed, steps)
+
+
+def trained_model(
+    settings: NetworkSettings,
+    physics: Physics,
+    trained: Hybrid,
+    inputs: Mapping[str, Signal],
+    predictors: Series | None,
+) -> Hybrid:
+    """A copy of a trained hybrid, to go on learning with other measured series."""
+    return trained.variant(
+        physics=physics,
+        estimate=settings.estimate,
+        network=load_network(trained.network, physics, extra_inputs=trained.predictors.count),
+        predictors=replace_forcing(trained, inputs, predictors),
+        errors=None,
+    )
+
+
+def new_model(
+    settings: NetworkSettings,
+    physics: Physics,
+    predictors: Predictors,
+    scaling: Scaling,
+    seed: int,
+    steps: int,
+) -> Hybrid:
+    """A hybrid of `steps` steps with the network that the settings name."""
+    network = settings.network
     if isinstance(network, str) and ":" not in network and not network.endswith(".py"):
         sizes: Any = {"extra_inputs": predictors.count, "outputs": len(settings.correct)}
         network = (
@@ -49,13 +78,12 @@ def first_model(
         )
     elif network is not None:
         network = load_network(network, physics, seed=seed, extra_inputs=predictors.count)
-    resolvent = settings.correction == "resolvent"
-    return (ResolventHybrid if resolvent else TendencyHybrid)(
+    return (ResolventHybrid if settings.correction == "resolvent" else TendencyHybrid)(
         physics,
         network,
         steps=steps,
         estimate=settings.estimate,
-        scaling=_scaling(settings, physics, guess, steps * physics.step_size if resolvent else 1.0),
+        scaling=scaling,
         correct=settings.correct,
         multiplicative=settings.multiplicative,
         predictors=predictors,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from tfhybrid.assimilation.analysis import Status
 from tfhybrid.evaluation.scores import Estimate, average
 from tfhybrid.hybrid.forecasting import correction
+from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
 from tfhybrid.scoring.evidence import history_sample, sample
 from tfhybrid.scoring.outcome import Outcome
@@ -51,61 +53,58 @@ def _correction(member: Member, outcome: Outcome) -> dict[str, Any]:
     states, times = states[np.isfinite(states).all(1)], times[np.isfinite(states).all(1)]
     if not len(states):
         return {}
-    added, channels = (
-        correction(model, states, times),
-        list(model.corrected_channels[:CURVE_VARIABLES]),
-    )
-
-    def by_variable(values: np.ndarray) -> np.ndarray:
-        return (
-            values.reshape(len(states), physics.channels, -1)[:, channels]
-            .transpose(1, 0, 2)
-            .reshape(len(channels), -1)
-        )
-
-    order = by_variable(states).argsort(1)
-
-    def binned(values: np.ndarray, statistic: Any = np.mean) -> np.ndarray:
-        bins = np.array_split(
-            np.take_along_axis(by_variable(values), order, 1),
-            min(CURVE_BINS, max(1, order.shape[1] // 3)),
-            1,
-        )
-        return np.stack([statistic(part, 1) for part in bins], 1)
-
-    curves = {
-        "curve_state": binned(states),
-        "curve_mean": binned(added),
-        "curve_spread": binned(added, np.std),
-    }
+    added, moves = correction(model, states, times), []
     if outcome.posterior is not None:
         # Linearised: the posterior is, and a network bends within the weights that it leaves open.
         posterior, step = outcome.posterior, 1e-4
         draws = posterior.mean + step * (
             posterior.draw(np.random.default_rng(0), BAND_DRAWS) - posterior.mean
         )
-        moves = [binned(correction(model, states, times, draw) - added) / step for draw in draws]
-        width = 1.6449 * np.sqrt(np.mean(np.square(moves), 0))
-        curves |= {
-            "curve_low": curves["curve_mean"] - width,
-            "curve_high": curves["curve_mean"] + width,
-        }
-    names = physics.variables or (
-        problem.site_labels if physics.channels == physics.size else range(physics.channels)
-    )
+        moves = [(correction(model, states, times, draw) - added) / step for draw in draws]
     space, shape = problem.space, physics.state_shape
     return {
-        "channel": (
-            "channel",
-            [
-                str(names[index]) if physics.variables or physics.channels > 1 else "state"
-                for index in channels
-            ],
-        ),
-        **{name: (("channel", "bin"), curve) for name, curve in curves.items()},
+        **correction_curves(model, states, added, problem.site_labels, moves),
         **{dim: (dim, labels) for dim, labels in space.items()},
         "mean_correction": (tuple(space), added.mean(0).reshape(shape)),
         "last_correction": (tuple(space), added[-1].reshape(shape)),
+    }
+
+
+def correction_curves(
+    model: Hybrid,
+    states: np.ndarray,
+    added: np.ndarray,
+    site_labels: Any,
+    moves: Sequence[np.ndarray] = (),
+) -> dict[str, Any]:
+    """The corrections `added` at `states` [cases, n], in bins of each variable's own value.
+
+    `moves` are draws of the corrections' errors, which give a 90% band.
+    """
+    physics, channels = model.physics, list(model.corrected_channels[:CURVE_VARIABLES])
+
+    def by_variable(values: np.ndarray) -> np.ndarray:
+        fields = values.reshape(len(states), physics.channels, -1)[:, channels]
+        return fields.transpose(1, 0, 2).reshape(len(channels), -1)
+
+    order = by_variable(states).argsort(1)
+
+    def binned(values: np.ndarray, statistic: Any = np.mean) -> np.ndarray:
+        count = min(CURVE_BINS, max(1, order.shape[1] // 3))
+        bins = np.array_split(np.take_along_axis(by_variable(values), order, 1), count, 1)
+        return np.stack([statistic(part, 1) for part in bins], 1)
+
+    curves = {"state": binned(states), "mean": binned(added), "spread": binned(added, np.std)}
+    if moves:
+        width = 1.6449 * np.sqrt(np.mean(np.square([binned(move) for move in moves]), 0))
+        curves |= {"low": curves["mean"] - width, "high": curves["mean"] + width}
+    names = physics.variables or (
+        site_labels if physics.channels == physics.size else range(physics.channels)
+    )
+    is_named = physics.variables or physics.channels > 1
+    return {
+        "channel": ("channel", [str(names[index]) if is_named else "state" for index in channels]),
+        **{f"curve_{name}": (("channel", "bin"), curve) for name, curve in curves.items()},
     }
 
 

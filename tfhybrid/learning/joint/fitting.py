@@ -70,11 +70,11 @@ class Fitter:
         return self.cost(record, memory, self.misfit, mean, std)
 
     def learning(
-        self, record: Record, memory: float, stiffness: float, mean: np.ndarray
+        self, record: Record, memory: float, stiffness: float, mean: np.ndarray, parameter_std: float = HELD_STD
     ) -> JointCost:
         """The cost of the hybrid. `mean` holds the untrained network and the calibrated physics."""
         model = self.propagator.model
-        std = np.full(len(mean), HELD_STD)
+        std = np.full(len(mean), parameter_std)
         std[: model.network_size] = np.where(
             _in_last_layer(model), LAST_LAYER_STD, HIDDEN_LAYER_STD
         )

@@ -15,7 +15,7 @@ import numpy as np
 from tfhybrid.learning.joint.cost import Fit, JointCost
 from tfhybrid.learning.joint.fitting import Fitter
 from tfhybrid.learning.joint.forecasts import Forecasts
-from tfhybrid.learning.joint.propagator import Propagator
+from tfhybrid.learning.joint.propagator import Filtered, Propagator
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
 
@@ -114,13 +114,7 @@ def with_rescaled_ranges(
     """`errors` with the factors that suit some trials: each a record, weights and forecasts."""
     leads, sizes, sites = [], [], list(trials[0][0].sites)
     for record, weights, plan in (trial for trial in trials if len(trial[2].nodes)):
-        cost, first = errors.cost(propagator, record), plan.nodes == plan.origins
-        found, origins, blind = cost.filter(weights), plan.origins[first], plan.blind[first]
-        means, covariances = found.states[origins], found.covariances[origins]
-        prior = cost.first_states(weights)
-        means[blind], covariances[blind] = (part[record.chain[origins[blind]]] for part in prior)
-        ahead = cost.record.take(plan.nodes, first).hide(np.ones(len(first), bool))
-        found = replace(cost, record=ahead).filter(weights, (means, covariances))
+        found = _forecasts(errors, propagator, record, weights, plan)
         with np.errstate(all="ignore"):
             misfits = np.nan_to_num(found.outputs[:, sites], nan=np.inf) - record.values[plan.nodes]
             sizes.append((np.abs(misfits) / errors.deviations(found.variances)[:, sites])[plan.scored])
@@ -140,6 +134,41 @@ def with_rescaled_ranges(
         factors[-1][sites] = own
         centres.append(np.median(lead[inside]))
     return replace(errors, leads=np.array(centres), factors=np.array(factors))
+
+
+def _forecasts(
+    errors: ModelErrors, propagator: Propagator, record: Record, weights: np.ndarray, plan: Forecasts
+) -> Filtered:
+    """Each forecast of a plan, as a filter that sees nothing after its origin."""
+    cost, first = errors.cost(propagator, record), plan.nodes == plan.origins
+    found, origins, blind = cost.filter(weights), plan.origins[first], plan.blind[first]
+    means, covariances = found.states[origins], found.covariances[origins]
+    prior = cost.first_states(weights)
+    means[blind], covariances[blind] = (part[record.chain[origins[blind]]] for part in prior)
+    ahead = cost.record.take(plan.nodes, first).hide(np.ones(len(first), bool))
+    return replace(cost, record=ahead).filter(weights, (np.nan_to_num(means, nan=np.inf), covariances))
+
+
+def forecast_ranges(
+    errors: ModelErrors, propagator: Propagator, record: Record, weights: np.ndarray, plan: Forecasts
+) -> np.ndarray:
+    """The mean, low and high [3, rows, outputs] of a plan's forecasts. Infinite after a blow-up."""
+    found = _forecasts(errors, propagator, record, weights, plan)
+    leads = record.times[plan.nodes] - record.times[plan.origins]
+    rows = _with_range(errors, propagator, found.outputs, found.variances, leads)
+    return np.where(np.isnan(rows), np.inf, rows)
+
+
+def _with_range(
+    errors: ModelErrors, propagator: Propagator, mean: np.ndarray, variances: np.ndarray, leads: np.ndarray
+) -> np.ndarray:
+    at, known = np.log(leads.clip(errors.leads[0])), np.log(errors.leads)
+    factors = np.stack([np.interp(at, known, column) for column in errors.factors.T], 1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        reach = NORMAL_QUANTILE * factors * errors.deviations(variances)
+        rows = np.array([mean, mean - reach, mean + reach])
+    rows[..., : propagator.n] = propagator.physics.within_bounds(rows[..., : propagator.n])
+    return rows
 
 
 class Simulation(NamedTuple):
@@ -168,11 +197,7 @@ def simulate_freely(
         mean = propagator.advance(record, weights, states)[1]
     latest = np.where(record.seen.any(1) | record.begins, np.arange(len(record)), 0)
     leads = record.times - record.times[np.maximum.accumulate(latest)]
-    at, known = np.log(leads.clip(errors.leads[0])), np.log(errors.leads)
-    factors = np.stack([np.interp(at, known, column) for column in errors.factors.T], 1)
-    reach = NORMAL_QUANTILE * factors * errors.deviations(found.variances)
-    rows = np.array([mean, mean - reach, mean + reach])
-    rows[..., : propagator.n] = propagator.physics.within_bounds(rows[..., : propagator.n])
+    rows = _with_range(errors, propagator, mean, found.variances, leads)
     return Simulation(rows[0], rows[1], rows[2], states[~record.links])
 
 

@@ -58,6 +58,16 @@ def parameter_errors(cost: JointCost, fit: Fit) -> ParameterErrors:
     return ParameterErrors(total * np.outer(stretch, stretch), undetermined)
 
 
+def deviance(cost: JointCost, fit: Fit) -> float:
+    """-2 log p(observations) by Laplace's method, less a term that only the errors' sizes set."""
+    try:
+        root, _, precision = NormalEquations(cost, fit.states, fit.weights).factor()
+    except np.linalg.LinAlgError:
+        return np.inf
+    narrowing = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(cost.prior_root.T @ cost.prior_root)[1]
+    return float(fit.cost + 2 * np.log(root[0]).sum() + narrowing)
+
+
 def fitted_values(cost: JointCost) -> int:
     """How many starts and parameters a calibration with a long memory is free to choose."""
     record, propagator = cost.record, cost.propagator

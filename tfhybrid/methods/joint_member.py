@@ -1,0 +1,125 @@
+"""One member of a joint run: its model, its record, and the search from one to the other."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from tfhybrid.errors import InputError
+from tfhybrid.hybrid.models import Hybrid, Scaling
+from tfhybrid.learning.joint import selection
+from tfhybrid.learning.joint.fitting import first_fit, network_scaling, untrained_weights
+from tfhybrid.learning.joint.propagator import Propagator
+from tfhybrid.learning.joint.selection import Candidate
+from tfhybrid.learning.joint.uncertainty import likeliest_noise
+from tfhybrid.learning.joint.validation import Validation
+from tfhybrid.methods.journal import RunJournal
+from tfhybrid.methods.trial import try_model
+from tfhybrid.problem.first_model import new_model, trained_model
+from tfhybrid.problem.forcing import scaled_predictors
+from tfhybrid.problem.whole_record import WholeRecord
+from tfhybrid.settings import NetworkSettings
+
+
+class Search(NamedTuple):
+    """What the search found.
+
+    Attributes:
+        models: "physics" as given; "calibrated", if it has parameters to fit; "hybrid", if a
+            network was tried.
+        calibrated: The physics fitted to the record, even if only its states could be.
+        noise: [q], the observations' errors.
+    """
+
+    models: dict[str, Candidate]
+    calibrated: Candidate
+    keeps_network: bool
+    validation: Validation
+    noise: np.ndarray
+
+    @property
+    def chosen(self) -> Candidate:
+        """The model that the run keeps."""
+        return self.models["hybrid"] if self.keeps_network else self.calibrated
+
+
+class JointMember:
+    """Members differ in their network's seed, and in their observations if the file has several.
+
+    Attributes:
+        whole, is_training: All the data, and the nodes of `record`, which is what is learned from.
+    """
+
+    def __init__(self, problem: WholeRecord, index: int) -> None:
+        self.problem, self.settings, self.index = problem, problem.settings, index
+        self.seed, trained = self.settings.seed + index, problem.model.trained
+        self.was_trained = trained is not None and trained.network is not None
+        names = trained.predictors.names if trained and self.was_trained else tuple(problem.parts[0].signals)
+        if missing := [name for name in names if name not in problem.parts[0].signals]:
+            raise InputError(f"The saved model reads {', '.join(missing)}. Give --predictors.")
+        self.whole, self.is_training = problem.record(index, names)
+        self.record = self.whole.select(self.is_training)
+        self.horizon, self.model = problem.horizon(self.record), self._first_model()
+
+    def _first_model(self) -> Hybrid:
+        problem, physics, trained = self.problem, self.problem.physics, self.problem.model.trained
+        estimate = self.settings.estimate or (trained.estimate if trained else tuple(physics.parameters))
+        estimate = tuple(name for name in (*estimate, *self.settings.vary) if name in physics.parameters)
+        settings, signals = self.settings.only(NetworkSettings).but(estimate=estimate), problem.parts[0].signals
+        if trained is not None and self.was_trained:
+            inputs = {name: signals[name] for name in physics.inputs}
+            model = trained_model(settings, physics, trained, inputs, problem.data.predictors)
+        else:
+            predictors = scaled_predictors(signals, self.record.series.T, settings.season)
+            steps = max(1, round(self.record.spacing / physics.step_size))
+            model = new_model(settings, physics, predictors, Scaling(), self.seed, steps)
+        if len(problem.parts) > 1 and signals:  # No experiment's inputs are the model's own.
+            model = model.variant(predictors=dataclasses.replace(model.predictors, table=None))
+        return model
+
+    def try_out(self) -> None:
+        """Meet the faults of the user's model before anything is compiled."""
+        physics, record = self.problem.physics, self.record
+        named = dict(zip(self.model.predictors.names, record.series[0], strict=True))
+        state = physics.initial_state(np.random.default_rng(0), named)
+        state = state if self.problem.first_state is None else self.problem.first_state
+        state = physics.within_bounds(np.ones(physics.size)) if state is None else state
+        try_model(self.model, state, record.times[0], record.series[0])
+
+    def search(self, journal: RunJournal) -> Search:
+        """Calibrate the physics, and try the network."""
+        problem, record, model = self.problem, self.record, self.model
+        propagator = Propagator(model, record.sites, self.settings.vary)
+        journal.say(f"Fitting the physics to {record.seen.any(1).sum()} observed times.")
+        fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
+        surveyed = selection.survey(fitter, record, fit, problem.labels, problem.noise_is_known)
+        validation = Validation(record, self.horizon, surveyed.fitter.starts.known)
+        if not validation.folds:
+            raise InputError(
+                "No observation can be forecast from those before it. Give longer experiments, or "
+                "let the model compute its `initial` state."
+            )
+        hidden = "experiments" if validation.by_experiment else "stretches"
+        journal.say(f"Choosing by forecasts of up to {self.horizon} times, on hidden {hidden}.")
+        calibrated = selection.calibrate(surveyed, validation, journal)
+        models = {"physics": selection.as_given(surveyed, validation)}
+        models |= {"calibrated": calibrated} if model.estimate else {}
+        keeps = False
+        if model.network is not None:
+            scaling = model.scaling
+            if not self.was_trained and self.settings.scaling != "off":
+                scaling = network_scaling(calibrated.fitter, record, calibrated.fit.states)
+            fitter, first = calibrated.fitter.with_scaling(scaling), untrained_weights(model, self.seed)
+            hybrid, keeps = selection.correct(fitter, calibrated, first, validation, self.horizon, journal)
+            rival, may_undo = hybrid if keeps else calibrated, not self.settings.estimate
+            exact = None
+            # An estimate of the noise takes in some of the model's error, and proves nothing.
+            if keeps or problem.noise_is_known:
+                exact = selection.explaining(fitter, calibrated, rival, first, validation, may_undo)
+            models["hybrid"], keeps = exact or hybrid, keeps or exact is not None
+        found = Search(models, calibrated, keeps, validation, calibrated.fitter.noise)
+        if problem.noise_is_known:
+            return found
+        return found._replace(noise=likeliest_noise(found.chosen.fitter, record, found.chosen.fit.weights))
