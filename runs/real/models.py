@@ -36,12 +36,22 @@ class River:
 
     variables = ("soil", "slow", "flow")
     inputs = ("rain", "evaporation")
-    bounds = dict.fromkeys((*variables, "capacity", "power", "split", "k_quick", "k_slow"), (0, None))
+    bounds = dict.fromkeys(
+        (*variables, "capacity", "power", "split", "k_quick", "k_slow"), (0, None)
+    )
     dt = 0.5
     initial = (100.0, 5.0, 10.0)
 
     def tendency(
-        self, state, rain, evaporation, capacity=200.0, power=2.0, split=1.0, k_quick=0.4, k_slow=0.04
+        self,
+        state,
+        rain,
+        evaporation,
+        capacity=200.0,
+        power=2.0,
+        split=1.0,
+        k_quick=0.4,
+        k_slow=0.04,
     ):
         soil, slow, flow = state
         wet = np.clip(soil / capacity, 1e-6, 1.0)
@@ -62,7 +72,10 @@ class Recharge:
 
     def tendency(self, state, damping=0.08, coupling=0.02, discharge=1.0, decay=0.02):
         temperature, volume = state
-        return [coupling * volume - damping * temperature, -discharge * temperature - decay * volume]
+        return [
+            coupling * volume - damping * temperature,
+            -discharge * temperature - decay * volume,
+        ]
 
 
 class Theophylline:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from tfhybrid.api.arguments import as_model
+from tfhybrid.api.free_simulation import simulate_after, write_simulation
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
@@ -40,7 +42,8 @@ def forecast(
     states: Any,
     *,
     model: object = None,
-    steps: int,
+    steps: int | None = None,
+    after: float | str | datetime.date | np.datetime64 | None = None,
     every: int = 1,
     members: int | None = None,
     start_std: float | None = None,
@@ -49,26 +52,41 @@ def forecast(
     progress: bool = True,
     **settings: Any,
 ) -> xr.Dataset:
-    """One forecast from each row of `states`.
+    """One forecast from each row of `states`, or one free simulation `after` a time.
 
     Args:
         states: A file or an array of whole states. Of a run's analysis.nc, the first member's.
         model: A `Run`, its folder, a hybrid or its file; or physics, as for `learn`.
         steps: The integration steps to the last lead.
+        after: In place of `steps`. `states` are then observations and inputs. Those up to this
+            time set the state, and the model runs on through the later times on the inputs alone.
         every: Keep one lead in so many.
         members: Add an `ensemble` of this size. Its weights and its model noise come from the
             posterior that an adaptive run saves beside its model.
         start_std: The deviation of the noise on the ensemble's starting states. By default
             that of the analyses, if `states` is an adaptive run's analysis.nc, and otherwise 0.
-        out: A netCDF file to write the result to.
+        out: A netCDF file to write the result to, or with `after` a .csv file.
         settings: The model's `physics`, `set`, `dt`, `inputs` and `predictors`; `seed`;
             how to read.
 
     Returns:
         `forecast(time, lead, site)`, and `ensemble(member, time, lead, site)` if asked for. Each
         quantity that the model observes is a further variable of `(time, lead)`.
+        With `after`, `NAME`, `NAME_low` and `NAME_high` for each variable and quantity.
     """
     chosen = Settings.of({**settings, "model": as_model(model), "members": members})
+    if (steps is None) == (after is None):
+        raise InputError("Give either --steps, to forecast from whole states, or --after TIME.")
+    if steps is None:
+        if every != 1 or members is not None or start_std is not None:
+            raise InputError(
+                "--after gives a range at each time. Drop --every, --members and --start-std."
+            )
+        require_new_file(out, overwrite)
+        result = simulate_after(states, after, chosen, _settings_of_run(model), Progress(progress))
+        if out is not None:
+            write_simulation(result, Path(out))
+        return result
     if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
         raise InputError("--steps and --start-std cannot be negative, and --every is at least 1.")
     require_new_file(out, overwrite)
@@ -154,6 +172,12 @@ def forecast(
     if out is not None:
         write_dataset(result, Path(out))
     return result
+
+
+def _settings_of_run(model: Any) -> Settings | None:
+    if is_saved(model) and (Path(model) / "run.toml").is_file():
+        model = Run(model)
+    return model._settings() if isinstance(model, Run) else None
 
 
 def _posterior(model: Any) -> Posterior:

@@ -24,9 +24,9 @@ from tfhybrid.problem.simulation import Design, plan_experiment, true_states
 from tfhybrid.progress import Progress
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
-from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.series_file import write_dataset
+from tfhybrid.storage.table_file import write_table
 
 # Experiments whose model has one fixed start begin this share of it apart.
 START_SPREAD = 0.1
@@ -294,13 +294,4 @@ def _write(result: xr.Dataset, path: Path) -> None:
         if list(values.dims) == rows and values.attrs["long_name"] != "true state":
             table[name] = values.values.ravel()
     table = table[result["truth"].notnull().any("site").values.ravel()].reset_index()
-    table.columns = [_as_text(name) for name in table.columns]
-    if "experiment" in rows:
-        table["experiment"] = table["experiment"].map(_as_text)
-    with replacing(path) as temporary:
-        table.to_csv(temporary, index=False)
-
-
-def _as_text(name: Any) -> str:
-    """A leading quote keeps a spreadsheet from taking a name for a formula."""
-    return f"'{name}" if str(name)[:1] in "=+-@" else str(name)
+    write_table(table, path)

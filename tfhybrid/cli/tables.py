@@ -14,6 +14,7 @@ _SCORES = {
     "end_rmse": "Analysis RMSE at the window's end",
     "relative_tmse": "Forecast MSE over the physics' (relative tMSE)",
     "coverage_analysis": "Share of the truth in the 90% intervals",
+    "coverage_test": "Share of the test data in the simulation's 90% range",
     "unseen_mse_physics": "MSE on unseen observations, physics",
     "unseen_mse_calibrated": "MSE on unseen observations, calibrated",
     "unseen_mse_hybrid": "MSE on unseen observations, corrected",
@@ -78,4 +79,9 @@ def print_run(run: Any) -> None:
             for name, p in summary["parameters"].items()
         ]
         print_table(("Parameter", "Start", "Estimate", "Standard error"), rows)
+        for name, found in summary["parameters"].items():
+            if "spread" in found:
+                click.echo(
+                    f"{name} differs between experiments with a spread of {found['spread']:.3g}."
+                )
     click.echo(f"\nResults are in {run.path}. Open {run.path / 'report.html'}.")

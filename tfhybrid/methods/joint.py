@@ -14,11 +14,11 @@ from tfhybrid.problem.setup import Setup
 from tfhybrid.problem.whole_record import WholeRecord
 from tfhybrid.settings import (
     AdaptiveSettings,
-    OnlineSettings,
-    OfflineSettings,
     ErrorSettings,
     JointSettings,
     MinimiserSettings,
+    OfflineSettings,
+    OnlineSettings,
     WindowSettings,
     flag,
 )
@@ -124,13 +124,17 @@ class Joint(Method[WholeRecord]):
         first = super().summarise(problem, results, scores)
         return first | {"scores": results[0].scores} if first else {}
 
-    def probe(self, problem: WholeRecord, states: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def probe(
+        self, problem: WholeRecord, states: np.ndarray | None = None
+    ) -> dict[str, np.ndarray]:
         from tfhybrid.methods.edited_code import probe_physics
         from tfhybrid.problem.forcing import values_at
 
         physics, time = problem.physics, problem.series.times[problem.parts[0].rows[0]]
         if states is None:
-            states = physics.within_bounds(np.random.default_rng(0).uniform(0.5, 1.5, (4, physics.size)))
+            states = physics.within_bounds(
+                np.random.default_rng(0).uniform(0.5, 1.5, (4, physics.size))
+            )
         if physics.options is not None or states.shape[1] != physics.size:
             return {}
         inputs = values_at({name: problem.parts[0].signals[name] for name in physics.inputs}, time)

@@ -56,7 +56,11 @@ class JointMember:
         self.problem, self.settings, self.index = problem, problem.settings, index
         self.seed, trained = self.settings.seed + index, problem.model.trained
         self.was_trained = trained is not None and trained.network is not None
-        names = trained.predictors.names if trained and self.was_trained else tuple(problem.parts[0].signals)
+        names = (
+            trained.predictors.names
+            if trained and self.was_trained
+            else tuple(problem.parts[0].signals)
+        )
         if missing := [name for name in names if name not in problem.parts[0].signals]:
             raise InputError(f"The saved model reads {', '.join(missing)}. Give --predictors.")
         self.whole, self.is_training = problem.record(index, names)
@@ -65,9 +69,16 @@ class JointMember:
 
     def _first_model(self) -> Hybrid:
         problem, physics, trained = self.problem, self.problem.physics, self.problem.model.trained
-        estimate = self.settings.estimate or (trained.estimate if trained else tuple(physics.parameters))
-        estimate = tuple(name for name in (*estimate, *self.settings.vary) if name in physics.parameters)
-        settings, signals = self.settings.only(NetworkSettings).but(estimate=estimate), problem.parts[0].signals
+        estimate = self.settings.estimate or (
+            trained.estimate if trained else tuple(physics.parameters)
+        )
+        estimate = tuple(
+            name for name in (*estimate, *self.settings.vary) if name in physics.parameters
+        )
+        settings, signals = (
+            self.settings.only(NetworkSettings).but(estimate=estimate),
+            problem.parts[0].signals,
+        )
         if trained is not None and self.was_trained:
             inputs = {name: signals[name] for name in physics.inputs}
             model = trained_model(settings, physics, trained, inputs, problem.data.predictors)
@@ -111,8 +122,13 @@ class JointMember:
             scaling = model.scaling
             if not self.was_trained and self.settings.scaling != "off":
                 scaling = network_scaling(calibrated.fitter, record, calibrated.fit.states)
-            fitter, first = calibrated.fitter.with_scaling(scaling), untrained_weights(model, self.seed)
-            hybrid, keeps = selection.correct(fitter, calibrated, first, validation, self.horizon, journal)
+            fitter, first = (
+                calibrated.fitter.with_scaling(scaling),
+                untrained_weights(model, self.seed),
+            )
+            hybrid, keeps = selection.correct(
+                fitter, calibrated, first, validation, self.horizon, journal
+            )
             rival, may_undo = hybrid if keeps else calibrated, not self.settings.estimate
             exact = None
             # An estimate of the noise takes in some of the model's error, and proves nothing.
@@ -122,4 +138,6 @@ class JointMember:
         found = Search(models, calibrated, keeps, validation, calibrated.fitter.noise)
         if problem.noise_is_known:
             return found
-        return found._replace(noise=likeliest_noise(found.chosen.fitter, record, found.chosen.fit.weights))
+        return found._replace(
+            noise=likeliest_noise(found.chosen.fitter, record, found.chosen.fit.weights)
+        )

@@ -66,21 +66,27 @@ def results(member: JointMember, search: Search, journal: RunJournal) -> Result:
     if search.keeps_network:
         choices |= {"network_memory": chosen.memory, "stiffness": chosen.stiffness}
     variables = whole_record.skill_by_lead(trial, fitter.obs_spread)
-    variables |= _simulation_variables(member, chosen, simulation)
     if search.keeps_network:
         variables |= _correction(member, chosen, model)
+    about = {"in_spreads": int(len(names) > 1), "simulation_length": 0 if is_driven else length}
     is_finite = np.isfinite(chosen.fit.cost) and np.isfinite(model.weight_vector()).all()
     return Result(
         _analysis(member, chosen),
         model,
-        diagnostics=xr.Dataset(variables, attrs={"in_spreads": int(len(names) > 1)}),
+        diagnostics=_simulation_data(member, chosen, simulation)
+        .assign(variables)
+        .assign_attrs(about),
         status="ok" if is_finite else "diverged",
-        message="" if is_finite else "The fit broke down. Try a smaller --dt or better first guesses.",
+        message=""
+        if is_finite
+        else "The fit broke down. Try a smaller --dt or better first guesses.",
         scores=scores | _truth_scores(member, chosen),
         parameters=parameters,
         warnings=notes,
         derived=choices | {"obs_std": noise},
-        summary=summary | {"choices": choices} | ({} if problem.noise_is_known else {"obs_std": noise}),
+        summary=summary
+        | {"choices": choices}
+        | ({} if problem.noise_is_known else {"obs_std": noise}),
     )
 
 
@@ -115,7 +121,9 @@ def _evidence(
 def _finished_model(member: JointMember, search: Search, errors: ModelErrors) -> Hybrid:
     propagator, weights = search.chosen.fitter.propagator, search.chosen.fit.weights
     network, changes = np.split(weights, [propagator.network_size])
-    own: dict[str, Any] = {"scaling": propagator.scaling} if search.keeps_network else {"network": None}
+    own: dict[str, Any] = (
+        {"scaling": propagator.scaling} if search.keeps_network else {"network": None}
+    )
     model = member.model.variant(errors=errors.as_plain(), **own)
     if len(member.problem.parts) > 1:
         model = model.variant(predictors=member.model.predictors)
@@ -143,11 +151,18 @@ def _parameters(
         std, undetermined = np.full(len(changes), np.nan), np.ones(len(changes), bool)
     found: dict[str, dict[str, Any]] = {}
     for index, name in enumerate(model.estimate):
-        found[name] = {"value": model.parameters[name], "initial": mapping.origin[index], "std": std[index]}
+        found[name] = {
+            "value": model.parameters[name],
+            "initial": mapping.origin[index],
+            "std": std[index],
+        }
         if search.keeps_network:
             found[name]["calibrated"] = mapping.values(changes)[index]
     if propagator.vary:
-        own, shared = own_changes(chosen.cost, chosen.fit), chosen.fit.weights[propagator.network_size :]
+        own, shared = (
+            own_changes(chosen.cost, chosen.fit),
+            chosen.fit.weights[propagator.network_size :],
+        )
         each = shared + own.values @ propagator.placing
         labels = np.array(member.problem.labels)[member.record.experiment[member.record.begins]]
         for column, name in enumerate(propagator.vary):
@@ -165,23 +180,33 @@ def _parameters(
     return found, [note] * bool(names)
 
 
-def _doubts(member: JointMember, search: Search, errors: ModelErrors, simulation: np.ndarray) -> list[str]:
+def _doubts(
+    member: JointMember, search: Search, errors: ModelErrors, simulation: np.ndarray
+) -> list[str]:
     """Warnings of simulations that blow up or leave known ground, and of experiments that misfit."""
     problem, whole, notes = member.problem, member.whole, []
     made = ~np.isnan(simulation[1]).all(1)
     blown = made & ~np.isfinite(simulation[0]).all(1)
     if blown.any():
-        labels = [repr(problem.labels[i]) for i in np.unique(whole.experiment[blown]) if problem.labels]
+        labels = [
+            repr(problem.labels[i]) for i in np.unique(whole.experiment[blown]) if problem.labels
+        ]
         where = f" in experiment {listing(labels)}" if labels else ""
-        notes.append(f"The free simulation blows up{where}. Give the model `bounds`, or a longer --horizon.")
+        notes.append(
+            f"The free simulation blows up{where}. Give the model `bounds`, or a longer --horizon."
+        )
     later = made & ~blown & ~member.is_training
     if later.any() and search.keeps_network:
         names = [*problem.names, *member.model.predictors.names]
         if beyond := unvisited(errors, np.c_[simulation[0], whole.series][later], names):
-            notes.append(f"The test simulation leaves the states it was learned on: {'; '.join(beyond)}.")
+            notes.append(
+                f"The test simulation leaves the states it was learned on: {'; '.join(beyond)}."
+            )
     if problem.labels:
         spread = search.chosen.fitter.obs_spread
-        order, rmse = whole_record.worst_experiments(whole, simulation[0][:, list(whole.sites)], spread)
+        order, rmse = whole_record.worst_experiments(
+            whole, simulation[0][:, list(whole.sites)], spread
+        )
         if len(odd := order[rmse > max(OUTLYING * np.median(rmse), NOTICEABLE)]):
             notes.append(
                 f"The model misses experiment {listing([repr(problem.labels[i]) for i in odd])} by "
@@ -192,25 +217,46 @@ def _doubts(member: JointMember, search: Search, errors: ModelErrors, simulation
     return notes
 
 
-def _simulation_variables(member: JointMember, chosen: Candidate, simulation: np.ndarray) -> dict[str, Any]:
+def _simulation_data(member: JointMember, chosen: Candidate, simulation: np.ndarray) -> xr.Dataset:
     """The free simulation beside the observations: of the worst experiments, if there are many."""
     problem, whole, sites = member.problem, member.whole, list(member.whole.sites)
-    fitted = np.full(whole.values.shape, np.nan)
-    outputs = chosen.fitter.propagator.advance(member.record, chosen.fit.weights, chosen.fit.states)[1]
-    fitted[member.is_training] = outputs[:, sites]
-    mean, low, high = simulation[..., sites]
-    order, _ = whole_record.worst_experiments(whole, mean, chosen.fitter.obs_spread)
+    order, _ = whole_record.worst_experiments(
+        whole, simulation[0][:, sites], chosen.fitter.obs_spread
+    )
     shown = order[: whole_record.MOST_EXPERIMENTS_SHOWN]
-    nodes = np.concatenate([np.flatnonzero((whole.experiment == i) & (whole.row >= 0)) for i in shown])
-    arrays = {"observed": whole.values, "fitted": fitted, "mean": mean, "low": low, "high": high}
-    variables: dict[str, Any] = {
-        f"simulation_{name}": (("row", "quantity"), values[nodes]) for name, values in arrays.items()
+    nodes = np.concatenate(
+        [np.flatnonzero((whole.experiment == i) & (whole.row >= 0)) for i in shown]
+    )
+    observed, fitted = np.full((2, *simulation[0].shape), np.nan)
+    observed[:, sites], fitted[member.is_training] = whole.values, _outputs(member, chosen)
+    sites += [] if problem.labels else [i for i in range(problem.physics.size) if i not in sites]
+    coords = {
+        "row_time": problem.series.labels[whole.row[nodes]],
+        "row_is_test": (~member.is_training[nodes]).astype("i1"),
     }
-    coords: dict[str, Any] = {"row_time": problem.series.labels[whole.row[nodes]], "row_is_test": (~member.is_training[nodes]).astype("i1")}
     if problem.labels:
         coords["row_experiment"] = np.array(problem.labels)[whole.experiment[nodes]]
-    named = {name: xr.DataArray(values, coords={k: ("row", v) for k, v in coords.items()}, dims=dims) for name, (dims, values) in variables.items()}
-    return named | {"quantity": ("quantity", problem.observed_names)}
+    names, arrays = ("observed", "fitted", "mean", "low", "high"), (observed, fitted, *simulation)
+    return xr.Dataset(
+        {
+            f"simulation_{name}": (("row", "quantity"), values[nodes][:, sites])
+            for name, values in zip(names, arrays, strict=True)
+        },
+        {
+            "quantity": [problem.names[site] for site in sites],
+            **{name: ("row", values) for name, values in coords.items()},
+        },
+    )
+
+
+def _outputs(member: JointMember, chosen: Candidate) -> np.ndarray:
+    """The fitted states and quantities [N, outputs], within their bounds."""
+    physics = member.problem.physics
+    outputs = chosen.fitter.propagator.advance(
+        member.record, chosen.fit.weights, chosen.fit.states
+    )[1]
+    outputs[:, : physics.size] = physics.within_bounds(outputs[:, : physics.size])
+    return outputs
 
 
 def _correction(member: JointMember, chosen: Candidate, model: Hybrid) -> dict[str, Any]:
@@ -226,8 +272,8 @@ def _analysis(member: JointMember, chosen: Candidate) -> xr.Dataset:
     """The fitted states and quantities at the rows that were learned from."""
     problem, record, physics = member.problem, member.record, member.problem.physics
     series, nodes = problem.series, np.flatnonzero(record.row >= 0)
-    outputs = chosen.fitter.propagator.advance(record, chosen.fit.weights, chosen.fit.states)[1][nodes]
-    states = physics.within_bounds(outputs[:, : physics.size]).reshape(-1, *physics.state_shape)
+    outputs = _outputs(member, chosen)[nodes]
+    states = outputs[:, : physics.size].reshape(-1, *physics.state_shape)
     in_state = Match(*(part[problem.match.sites < physics.size] for part in problem.match))
     space, rows = state_coordinates(physics, series, in_state), record.row[nodes]
     along = "row" if problem.labels else "time"
@@ -240,7 +286,9 @@ def _analysis(member: JointMember, chosen: Candidate) -> xr.Dataset:
         coords |= calendar_coordinate(series, series.labels[rows])
     else:
         coords["experiment"] = (along, series.experiments[rows], {"long_name": "experiment"})
-    return xr.Dataset(variables, coords | {dim: (dim, own, {"long_name": dim}) for dim, own in space.items()})
+    return xr.Dataset(
+        variables, coords | {dim: (dim, own, {"long_name": dim}) for dim, own in space.items()}
+    )
 
 
 def _truth_scores(member: JointMember, chosen: Candidate) -> dict[str, float]:
@@ -254,5 +302,7 @@ def _truth_scores(member: JointMember, chosen: Candidate) -> dict[str, float]:
     rows = np.searchsorted(truth.times, record.times - slack).clip(max=len(truth.times) - 1)
     shared = np.abs(truth.times[rows] - record.times) <= slack
     values = truth.values[min(member.index, len(truth.values) - 1)].reshape(len(truth.times), -1)
-    errors = chosen.fit.states[shared][:, sites[sites < n]] - values[rows[shared]][:, columns[sites < n]]
+    errors = (
+        chosen.fit.states[shared][:, sites[sites < n]] - values[rows[shared]][:, columns[sites < n]]
+    )
     return {} if np.isnan(errors).all() else {"srmse": float(np.sqrt(np.nanmean(errors**2)))}

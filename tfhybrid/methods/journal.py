@@ -31,7 +31,9 @@ class RunJournal:
         """Print one line."""
         self._progress.say(text)
 
-    def stage(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    def stage(
+        self, name: str, compute: Callable[[], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
         """What `compute` gives, or gave before the run was stopped."""
         key = f"joint-{name.replace('.', '_')}"
         for facts, arrays in self._store.load(key):
@@ -46,12 +48,18 @@ class RunJournal:
     def note(self, **values: float) -> None:
         """Report a rung of the present stage."""
         self._rung += 1
-        words = ", ".join(f"{name} {values[name]:g}" for name in ("memory", "stiffness") if name in values)
+        words = ", ".join(
+            f"{name} {values[name]:g}" for name in ("memory", "stiffness") if name in values
+        )
         stage = self._name.partition("-")[0].capitalize()
         self.say(f"  {stage}, {words}: forecast RMSE of {values['forecast_rmse']:.3g} spreads")
         if self._board is not None:
             self._board.scalars(self._rung, {f"joint/{name}": [v] for name, v in values.items()})
             self._board.flush()
         if self._progress.on_window is not None:
-            about: dict[str, Any] = {"member": self._member, "stage": self._name, "rung": self._rung}
+            about: dict[str, Any] = {
+                "member": self._member,
+                "stage": self._name,
+                "rung": self._rung,
+            }
             self._progress.on_window(about | values)

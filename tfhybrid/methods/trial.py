@@ -20,7 +20,9 @@ def try_out(member: Member) -> None:
     """Evaluate a member's model once."""
     problem, settings = member.problem, member.settings
     _ = problem.truth
-    state = member.guess.first_background() if settings.snapshots else member.first_background().state
+    state = (
+        member.guess.first_background() if settings.snapshots else member.first_background().state
+    )
     is_plain = settings.snapshots and settings.correction == "resolvent" and not settings.estimate
     try_model(member.model, state, problem.times[0], needs_derivatives=not is_plain)
 

@@ -12,10 +12,14 @@ from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
 from tfhybrid.problem.forcing import Signal, input_signals
 from tfhybrid.problem.layout import Match, state_coordinates
+from tfhybrid.problem.noise import estimate_noise
 from tfhybrid.series import Series
 
 if TYPE_CHECKING:
     from tfhybrid.learning.joint.record import Record
+
+# The error of a quantity with too few values to tell, as a share of its size.
+UNKNOWN_NOISE = 0.05
 
 
 class Part(NamedTuple):
@@ -60,7 +64,9 @@ def split_experiments(
         forcing = inputs
         if own is not None and inputs is not None and series.experiments is not None:
             if label not in own:
-                raise InputError(f"{inputs.source} has no inputs for experiment {label!r}. Add them.")
+                raise InputError(
+                    f"{inputs.source} has no inputs for experiment {label!r}. Add them."
+                )
             forcing = inputs.select(own[label])
         sources = [forcing, series.select(rows)] if physics.inputs else []
         signals = input_signals(fine, sources, series.times[rows], held)
@@ -77,11 +83,15 @@ def _rows_by_label(series: Series) -> Iterator[tuple[str, np.ndarray]]:
     yield from zip(map(str, labels), rows, strict=True)
 
 
-def output_names(physics: Physics, series: Series | None = None, match: Match | None = None) -> list[str]:
+def output_names(
+    physics: Physics, series: Series | None = None, match: Match | None = None
+) -> list[str]:
     """A name for each value of the state, and then those of the physics' own quantities."""
     names = list(physics.variables) if len(physics.variables) == physics.size else []
     if not names:
-        in_state = None if match is None else Match(*(part[match.sites < physics.size] for part in match))
+        in_state = (
+            None if match is None else Match(*(part[match.sites < physics.size] for part in match))
+        )
         axes = list(state_coordinates(physics, series, in_state).values())
         labels = axes[0] if len(axes) == 1 else range(physics.size)
         names = [label if isinstance(label, str) else f"x{label}" for label in labels]
@@ -131,3 +141,14 @@ def typical_std(series: Series, match: Match) -> np.ndarray:
     assert series.std is not None
     std = series.std.reshape(-1, np.prod(series.shape, dtype=int))[:, match.columns]
     return np.ma.median(np.ma.masked_invalid(std), 0).filled(1.0)
+
+
+def record_noise(record: Record) -> np.ndarray:
+    """[q], the observations' errors as their differences show them."""
+    chains = np.split(np.arange(len(record)), np.flatnonzero(record.begins)[1:])
+    found = [
+        estimate_noise((record.times[chain], column[chain]) for chain in chains)
+        for column in record.values.T
+    ]
+    size = np.sqrt(np.nansum(np.square(record.values), 0) / record.seen.sum(0).clip(1))
+    return np.where(np.isnan(found), UNKNOWN_NOISE * np.where(size > 0, size, 1), found)

@@ -16,11 +16,11 @@ from tfhybrid.problem.columns import match_observed, state_part
 from tfhybrid.problem.data import Data
 from tfhybrid.problem.forcing import holds_inputs, predictor_signals
 from tfhybrid.problem.layout import Match, as_states
-from tfhybrid.problem.noise import estimate_noise
 from tfhybrid.problem.records import (
     build_record,
     loaded,
     output_names,
+    record_noise,
     split_experiments,
     typical_std,
 )
@@ -35,8 +35,6 @@ if TYPE_CHECKING:
 FEWEST_TIMES = 8
 # With inputs, the default horizon is this share of the record. Without, it is at most that.
 HORIZON_SHARE = 1 / 8
-# The error of a quantity with too few values to tell, as a share of its size.
-UNKNOWN_NOISE = 0.05
 
 
 class WholeRecord(Setup):
@@ -110,14 +108,18 @@ class WholeRecord(Setup):
     def _require_enough(self, has_data: np.ndarray) -> None:
         trained = [part for part in self.parts if not self.is_test[part.rows].all()]
         counts = np.array([has_data[part.rows].sum() for part in trained], int)
-        if counts.sum() < FEWEST_TIMES or (counts.max() < 2 and not self.physics.computes_initial and not self.series.doses):
+        if counts.sum() < FEWEST_TIMES or (
+            counts.max() < 2 and not self.physics.computes_initial and not self.series.doses
+        ):
             raise InputError(
                 f"{self.series.source} leaves {counts.sum()} observed times to learn from. Give at "
                 f"least {FEWEST_TIMES}, with two or more in one experiment, or test on less."
             )
         require_horizon(self.settings.horizon, self.longest)
         for count, what in ((0, "no observations"), (1, "one observed time")):
-            if few := [repr(p.label) for p, own in zip(trained, counts, strict=True) if own == count]:
+            if few := [
+                repr(p.label) for p, own in zip(trained, counts, strict=True) if own == count
+            ]:
                 message = f"Experiment {listing(few)} has {what}, and so says little or nothing."
                 warnings.warn(message, HybridWarning, stacklevel=2)
 
@@ -128,7 +130,9 @@ class WholeRecord(Setup):
 
     def record(self, member: int, series_names: tuple[str, ...]) -> tuple[Record, np.ndarray]:
         """All the data, and the mask of the nodes that may be learned from."""
-        gaps = np.concatenate([np.diff(self.series.times[p.rows[~self.is_test[p.rows]]]) for p in self.parts])
+        gaps = np.concatenate(
+            [np.diff(self.series.times[p.rows[~self.is_test[p.rows]]]) for p in self.parts]
+        )
         spacing = float(np.median(gaps)) if len(gaps) else 1.0
         record = build_record(
             self.series, self.parts, self.physics, self.match, series_names, member, spacing
@@ -151,13 +155,7 @@ class WholeRecord(Setup):
             return np.full(len(self.match.sites), self.settings.obs_std)
         if self.settings.obs_std is not None:
             return self._noise_from_file()
-        chains = np.split(np.arange(len(record)), np.flatnonzero(record.begins)[1:])
-        found = [
-            estimate_noise((record.times[chain], column[chain]) for chain in chains)
-            for column in record.values.T
-        ]
-        size = np.sqrt(np.nanmean(np.square(record.values), 0))
-        return np.where(np.isnan(found), UNKNOWN_NOISE * np.where(size > 0, size, 1), found)
+        return record_noise(record)
 
     def _noise_from_file(self) -> np.ndarray:
         values, columns = self.data.arrays["obs_std"], self.match.columns
@@ -198,7 +196,9 @@ class WholeRecord(Setup):
         spectrum = np.abs(np.fft.rfft(values, 2 * len(values), 0)) ** 2
         covariances = np.fft.irfft(spectrum.sum(1))[: len(values)]
         lag = int(np.argmax(np.r_[covariances < covariances[0] / np.e, True]))
-        return int(np.clip(2 * lag, min(4, most), self.longest - 1 if record.opens.sum() > 1 else most))
+        return int(
+            np.clip(2 * lag, min(4, most), self.longest - 1 if record.opens.sum() > 1 else most)
+        )
 
     @functools.cached_property
     def first_state(self) -> np.ndarray | None:
@@ -211,6 +211,8 @@ class WholeRecord(Setup):
             row = np.abs(series.times - self.series.times[0]).argmin()
             state = as_states(state_part(series, self.physics), self.physics)[0, row]
         if np.isnan(state).any():
-            raise InputError(f"--background {series.source} lacks a variable. Give the whole state.")
+            raise InputError(
+                f"--background {series.source} lacks a variable. Give the whole state."
+            )
         self.physics.require_within_bounds(state, "--background")
         return state

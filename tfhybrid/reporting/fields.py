@@ -34,7 +34,7 @@ def quantities(field: Field) -> dict[str, xr.DataArray]:
 def time_series(axes: Axes, field: Field) -> None:
     """A variable's analysis with its 90% band, and the forecasts that it corrected."""
     data = field.data
-    times, values = _positions(axes.xaxis, data["time"].values), data["analysis"].values
+    times, values = positions(axes.xaxis, data["time"].values), data["analysis"].values
     entries = []
     if "background" in data:
         dots = axes.plot(times, data["background"].values, ".", color=PHYSICS, ms=4, zorder=3)
@@ -42,7 +42,7 @@ def time_series(axes: Axes, field: Field) -> None:
     std = data["analysis_std"].values if "analysis_std" in data else np.full(len(times), np.nan)
     if "analysis_end" in data and "end_time" in data.coords and _is_scale(data["time"].values):
         # The windows' ends fill in the curve, where no later window covers them.
-        ends = _positions(axes.xaxis, data["end_time"].values)
+        ends = positions(axes.xaxis, data["end_time"].values)
         free = (ends > times) & (ends < np.append(times[1:], np.inf))
         end_std = data["analysis_end_std"].values if "analysis_end_std" in data else std
         order = np.argsort(np.append(times, ends[free]))
@@ -63,8 +63,8 @@ def image(axes: Axes, field: Field, quantity: str) -> None:
     values = quantities(field)[quantity]
     values = values if len(field.space) == 2 else values.transpose()
     vertical, horizontal = map(str, values.dims)
-    x = _edges(_positions(axes.xaxis, values[horizontal].values))
-    y = _edges(_positions(axes.yaxis, values[vertical].values))
+    x = _edges(positions(axes.xaxis, values[horizontal].values))
+    y = _edges(positions(axes.yaxis, values[vertical].values))
     # Percentiles, so that the first window's large increment does not wash out the others.
     if quantity == "analysis":
         colours, (low, high) = "viridis", np.nanpercentile(values, (0.5, 99.5))
@@ -92,7 +92,7 @@ def _is_scale(labels: np.ndarray) -> bool:
     return bool((labels[1:] > labels[:-1]).all() or (labels[1:] < labels[:-1]).all())
 
 
-def _positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
+def positions(axis: Axis, labels: np.ndarray) -> np.ndarray:
     """Where labels lie along an axis, whose ticks are set to suit them."""
     if not _is_scale(labels):
         count, width = (3, 10) if isinstance(axis, XAxis) else (5, 7)

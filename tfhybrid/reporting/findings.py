@@ -12,6 +12,7 @@ from tfhybrid.reporting.run import Run
 # Beyond these limits the page raises a doubt.
 MOST_RELATIVE_TMSE = 1.05
 COVERAGES = (0.8, 0.97)
+MOST_EXPERIMENTS = 100  # In a table. summary.json has them all.
 
 MISSING = "–"
 SCORES = {
@@ -27,10 +28,11 @@ SCORES = {
     "tmse_physics": "tMSE of the physics alone",
     "srmse": "Analysis RMSE against the truth (sRMSE)",
     "end_rmse": "Analysis RMSE at the window's end",
+    "coverage_test": "Test observations within the free simulation's 90% range",
     "coverage_analysis": "Truth within the analyses' 90% intervals",
     "coverage_forecast": "Truth within the forecasts' 90% intervals",
 }
-_HEADLINE = ("relative_tmse", "srmse", "obs_std_factor", "innovation_rms")
+_HEADLINE = ("coverage_test", "relative_tmse", "srmse", "obs_std_factor", "innovation_rms")
 _VERDICTS = {
     "helped": ("good", "The correction helped"),
     "harmed": ("bad", "The correction made forecasts worse"),
@@ -154,7 +156,8 @@ def score_table(runs: Sequence[Run]) -> Table:
         for name, text in SCORES.items()
         if any(score_text(run, name) != MISSING for run in runs)
     ]
-    rows.append(["Windows", *(number(run.summary.get("windows")) for run in runs)])
+    if any("windows" in run.summary for run in runs):
+        rows.append(["Windows", *(number(run.summary.get("windows")) for run in runs)])
     seconds = [(run.summary.get("timings") or {}).get("total_seconds") for run in runs]
     times = [MISSING if time is None else f"{time:,.1f} s" for time in seconds]
     rows.append(["Time of the last command", *times])
@@ -186,6 +189,20 @@ def parameter_table(runs: Sequence[Run]) -> Table:
     names = dict.fromkeys(name for one in estimates for name in one)
     rows = [[name, *(text(one.get(name, {})) for one in estimates)] for name in names]
     return Table("Estimated parameters", _head(runs), rows)
+
+
+def experiment_table(run: Run) -> Table:
+    """The parameters that differ between experiments: their spread, and each one's own value."""
+    varied = {k: v for k, v in (run.summary.get("parameters") or {}).items() if "experiments" in v}
+    rows = [["Spread", *(number(one["spread"]) for one in varied.values())]] if varied else []
+    for label in list(next(iter(varied.values()))["experiments"] if varied else ())[
+        :MOST_EXPERIMENTS
+    ]:
+        own = (one["experiments"][label] for one in varied.values())
+        rows.append(
+            [label, *(f"{number(one['value'], 4)} ± {number(one['std'], 2)}" for one in own)]
+        )
+    return Table("By experiment", ["", *varied], rows)
 
 
 def member_table(run: Run) -> Table:

@@ -145,6 +145,7 @@ def forecast_skill(axes: Axes, run: Run, name: str = "") -> None:
     if name == "truth_rmse":
         axes.set_ylim(bottom=0)
     against = "the truth" if name == "truth_rmse" else "unseen observations"
+    against += ", in spreads" if data.attrs.get("in_spreads") else ""
     label(axes, "Forecast error", "lead (model time)", f"RMSE against {against}")
     legend(axes, entries)
 

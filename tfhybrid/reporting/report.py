@@ -13,7 +13,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from tfhybrid.errors import InputError
-from tfhybrid.reporting import findings, panels
+from tfhybrid.reporting import findings, panels, simulation
 from tfhybrid.reporting.comparison import comparison_sections
 from tfhybrid.reporting.run import Run, read_run
 from tfhybrid.reporting.sections import Picture, Section, run_sections
@@ -84,8 +84,13 @@ def overview_figure(run: Run) -> Figure:
 
 def _overview(run: Run) -> Figure:
     figure, (left, middle, right) = new_figure(3)
-    panels.learning_curve(left, run)
-    if not panels.channels(run) and run.has("parameter_value"):
+    if is_whole := run.has("simulation_mean"):
+        simulation.simulation(left, run, 0, next(iter(simulation.experiments(run)), None))
+    else:
+        panels.learning_curve(left, run)
+    if not panels.channels(run) and is_whole:
+        simulation.residuals(middle, run)
+    elif not panels.channels(run) and run.has("parameter_value"):
         panels.parameter_path(middle, run, 0)
     else:
         panels.correction_curve(middle, run)

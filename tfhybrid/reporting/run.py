@@ -66,7 +66,8 @@ class Run:
 
     def take_analysis(self, data: xr.Dataset, with_fields: bool = True) -> None:
         """Keep a sample of one member's analyses. The diagnostics must have been taken."""
-        if data.sizes.get("time") and data.sizes.get("member"):
+        # A whole record's states are drawn with its simulation, from the diagnostics.
+        if data.sizes.get("time") and data.sizes.get("member") and not self.has("simulation_mean"):
             self.member = shown_member(self.members)
             own = data.isel(member=self.member)
             self.history = read_history(own)

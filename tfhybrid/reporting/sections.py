@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from tfhybrid.reporting import fields, findings, panels
+from tfhybrid.reporting import fields, findings, panels, simulation
 from tfhybrid.reporting.findings import Table
 from tfhybrid.reporting.run import Run
 from tfhybrid.reporting.style import as_png, new_figure
 
-MAX_PARAMETERS = 6
+MAX_PARAMETERS, MAX_QUANTITIES, MAX_MULTIPLES = 6, 6, 24
 
 PROGRESS = {
     "truth": "Forecast MSE against the truth as the run learns. Below 1 beats the physics.",
@@ -72,6 +72,7 @@ def run_sections(run: Run) -> list[Section]:
     """The sections of one run's page, some of which may be empty."""
     return [
         Section("Against the baselines", tables=[findings.baseline_table(run)]),
+        _simulation(run),
         _learning(run),
         _states(run),
         _innovations(run),
@@ -79,6 +80,36 @@ def run_sections(run: Run) -> list[Section]:
         Section("Scores", tables=[findings.score_table([run]), findings.member_table(run)]),
         Section("Settings", tables=findings.setting_tables([run])),
     ]
+
+
+def _simulation(run: Run) -> Section:
+    if not run.has("simulation_mean"):
+        return Section("Free simulation")
+    names = list(map(str, run.diagnostics["quantity"].values[:MAX_QUANTITIES]))
+    labels, pictures = simulation.experiments(run), []
+    for rank, text in enumerate(labels[: MAX_MULTIPLES // len(names)]):
+        for index, name in enumerate(names):
+            stem, caption = f"experiment-{rank}-{index}", f"{name} in experiment {text}."
+            pictures.append(picture(stem, caption, simulation.simulation, run, index, text))
+    for index, name in enumerate(names):
+        is_observed = simulation.is_observed(run, index)
+        if not labels:
+            caption = (
+                f"{name}, with its 90% range." if is_observed else f"{name}, which is not observed."
+            )
+            pictures.append(
+                picture(f"simulation-{index}", caption, simulation.simulation, run, index)
+            )
+        if is_observed:
+            caption = f"What the simulation misses of {name}. A pattern is an error of the model."
+            pictures.append(
+                picture(f"residuals-{index}", caption, simulation.residuals, run, index)
+            )
+    length = run.diagnostics.attrs.get("simulation_length")
+    text = "The first observations set the state, and the model then runs on alone"
+    text += f", starting afresh every {length} times." if length else "."
+    text += " The fit saw all of an experiment's data. The worst comes first." if labels else ""
+    return Section("Free simulation", text, pictures)
 
 
 def _learning(run: Run) -> Section:
@@ -148,4 +179,9 @@ def _parameters(run: Run) -> Section:
         picture(f"parameter-{index}", f"The estimate of {name}.", panels.parameter_path, run, index)
         for index, name in enumerate(names[:MAX_PARAMETERS])
     ]
-    return Section("Estimated parameters", "", pictures, [findings.parameter_table([run])])
+    return Section(
+        "Estimated parameters",
+        "",
+        pictures,
+        [findings.parameter_table([run]), findings.experiment_table(run)],
+    )

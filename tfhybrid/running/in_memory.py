@@ -105,6 +105,9 @@ class RunInMemory(Run):
             )
         return found
 
+    def _settings(self) -> Settings:
+        return self._problem.settings
+
     def _is_in(self, folder: RunFolder) -> bool:
         return False
 

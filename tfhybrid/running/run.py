@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from tfhybrid.errors import ComputationError
+from tfhybrid.problem.preparation import merge_settings
+from tfhybrid.settings import Settings
 from tfhybrid.storage.formats import require_known_version
+from tfhybrid.storage.run_file import read_run_file
 from tfhybrid.storage.run_folder import RunFolder
 from tfhybrid.storage.saved_models import load_model
 
@@ -79,6 +82,9 @@ class Run:
                 target.require_free(overwrite)
                 self._write(target)
         return Run(folder, self._physics)
+
+    def _settings(self) -> Settings:
+        return merge_settings(read_run_file(self._folder.run_file), {})
 
     def _is_in(self, folder: RunFolder) -> bool:
         return folder.path.resolve() == self.path.resolve()

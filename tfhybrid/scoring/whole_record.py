@@ -53,7 +53,9 @@ def held_out_trial(
     if not plan.scored.any():
         return None
     errors = {
-        name: [forecast_errors(one.fitter.filtering(record, one.filter_memory), one.fit.weights, plan)]
+        name: [
+            forecast_errors(one.fitter.filtering(record, one.filter_memory), one.fit.weights, plan)
+        ]
         for name, one in models.items()
     }
     return _trial([(record, plan)], errors)
@@ -76,7 +78,9 @@ def _trial(plans: Sequence[tuple[Record, Forecasts]], errors: dict[str, list[np.
     )
 
 
-def compare(trial: Trial, names: Sequence[str], noise: np.ndarray, spread: np.ndarray) -> Comparison:
+def compare(
+    trial: Trial, names: Sequence[str], noise: np.ndarray, spread: np.ndarray
+) -> Comparison:
     """The baselines and the gains. A case is an experiment, or else an observation time."""
     independent = len(np.unique(trial.experiments)) >= FEWEST_EXPERIMENTS
     keys = np.c_[trial.experiments, 0 * trial.times if independent else trial.times]
@@ -129,7 +133,10 @@ def free_simulation(
 
     The test nodes get simulations of their own. Nodes that only set a first state are NaN.
     """
-    propagator, found = chosen.fitter.propagator, np.full((3, len(record), len(errors.spread)), np.nan)
+    propagator, found = (
+        chosen.fitter.propagator,
+        np.full((3, len(record), len(errors.spread)), np.nan),
+    )
     for targets in (~is_test, is_test):
         plan = plan_forecasts(record, targets, length, errors.known, per_horizon=1)
         if len(plan.nodes):
@@ -139,15 +146,23 @@ def free_simulation(
     return found
 
 
-def simulation_scores(record: Record, is_test: np.ndarray, simulation: np.ndarray) -> dict[str, float]:
+def simulation_scores(
+    record: Record, is_test: np.ndarray, simulation: np.ndarray
+) -> dict[str, float]:
     """The share of the test observations that lie within the simulation's range."""
     _, low, high = simulation[:, is_test][..., list(record.sites)]
     values = record.values[is_test]
     known = ~np.isnan(values + low)
-    return {"coverage_test": float(((low <= values) & (values <= high))[known].mean())} if known.any() else {}
+    return (
+        {"coverage_test": float(((low <= values) & (values <= high))[known].mean())}
+        if known.any()
+        else {}
+    )
 
 
-def worst_experiments(record: Record, fitted: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def worst_experiments(
+    record: Record, fitted: np.ndarray, spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The experiments' numbers, the worst first, and their RMSE in spreads. `fitted` is [N, q]."""
     squares = _mean_squares((fitted - record.values) / spread, record.experiment)
     rmse = np.sqrt(np.ma.masked_where(np.isnan(squares), squares).mean(1).filled(0))

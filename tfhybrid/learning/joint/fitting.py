@@ -70,7 +70,12 @@ class Fitter:
         return self.cost(record, memory, self.misfit, mean, std)
 
     def learning(
-        self, record: Record, memory: float, stiffness: float, mean: np.ndarray, parameter_std: float = HELD_STD
+        self,
+        record: Record,
+        memory: float,
+        stiffness: float,
+        mean: np.ndarray,
+        parameter_std: float = HELD_STD,
     ) -> JointCost:
         """The cost of the hybrid. `mean` holds the untrained network and the calibrated physics."""
         model = self.propagator.model

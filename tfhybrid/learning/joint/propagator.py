@@ -92,7 +92,9 @@ class Propagator:
         """The model and its derivatives at `states` [N, m]."""
         unused = np.zeros((len(record), 2 * len(self.sites) + self.m * (1 + self.m)))
         table = np.c_[self._intervals(record), states, unused]
-        found = self._run(self._linearise, weights, table, self._nothing, np.zeros(self.m), slice(4))
+        found = self._run(
+            self._linearise, weights, table, self._nothing, np.zeros(self.m), slice(4)
+        )
         ahead, outputs, ahead_slopes, slopes = found
         return Linearised(ahead, outputs[:, self.sites], ahead_slopes, slopes)
 
@@ -218,9 +220,15 @@ class Propagator:
             )
 
             def analyse() -> Any:
-                shrink = largest / tf.maximum(tf.sqrt(tf.abs(tf.linalg.diag_part(covariance))), largest)
+                shrink = largest / tf.maximum(
+                    tf.sqrt(tf.abs(tf.linalg.diag_part(covariance))), largest
+                )
                 after, narrower, *innovations = _kalman_update(
-                    state, covariance * shrink * shrink[:, None], values - observed, observed_slopes[:, :m], obs_variance
+                    state,
+                    covariance * shrink * shrink[:, None],
+                    values - observed,
+                    observed_slopes[:, :m],
+                    obs_variance,
                 )
                 if self.physics.box is not None:
                     after = tf.concat([self.physics.box.clip(after[:n]), after[n:]], 0)

@@ -85,7 +85,9 @@ def survey(
     fitter: Fitter, record: Record, fit: Fit, labels: list[str], noise_is_known: bool
 ) -> Survey:
     """Calibrate with ever longer memories, twice: the first pass finds the sizes of the errors."""
-    fit = require_finite(fitter.calibration(record, MEMORIES[0]).minimise(fit), fitter, record, labels)
+    fit = require_finite(
+        fitter.calibration(record, MEMORIES[0]).minimise(fit), fitter, record, labels
+    )
     fitter = with_symmetries_pinned(resized(fitter, record, fit.states), record, fit)
     fits = []
     for memory in MEMORIES:
@@ -189,7 +191,7 @@ def correct(
         found = journal.stage(f"network-{memory:g}", lambda: ladder(memory))  # noqa: B023
         LAB.append(("net", fitter, memory, found, with_network(calibrated.fit)))
         tried += [(memory, i, *rung) for i, rung in enumerate(zip(*found.values(), strict=True))]
-    memory, rung, weights, scores = min(tried, key=lambda one: one[-1].mean())
+    memory, rung, weights, _ = min(tried, key=lambda one: one[-1].mean())
     start, stiffnesses = with_network(calibrated.fit), fitter.stiffnesses[: rung + 1]
     cost = fitter.learning(record, memory, stiffnesses[-1], start.weights)
     hybrid = _judged(fitter, cost, start, memory, stiffnesses[-1], weights, validation)
@@ -220,7 +222,9 @@ def explaining(
     record, size = validation.record, len(untrained)
     stiffnesses, limit = [*fitter.stiffnesses[:-1], 0.0], EXPLAINED * record.seen.sum()
 
-    def descend(record: Record, states: np.ndarray, changes: np.ndarray, std: float) -> tuple[JointCost, Fit]:
+    def descend(
+        record: Record, states: np.ndarray, changes: np.ndarray, std: float
+    ) -> tuple[JointCost, Fit]:
         start = Fit(states, np.r_[untrained, changes])
         for cost, fit in _descent(fitter, record, EXACT_MEMORY, start, stiffnesses, std):
             if fit.cost > 2 * limit:

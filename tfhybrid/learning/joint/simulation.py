@@ -72,7 +72,10 @@ class ModelErrors:
         """The cost of another record, with every weight held."""
         starts = Starts(self.opening, self.usual, self.start_std, self.known)
         held = np.zeros(propagator.size)
-        errors, prior = (self.obs_std[list(record.sites)], self.model_std), (held, held, held[None][:0])
+        errors, prior = (
+            (self.obs_std[list(record.sites)], self.model_std),
+            (held, held, held[None][:0]),
+        )
         record = replace(record, spacing=self.spacing)
         return JointCost(propagator, record, starts, *errors, *prior, self.spread[: propagator.n])
 
@@ -89,7 +92,10 @@ def model_errors(
     propagator, starts, sites = fitter.propagator, fitter.starts, list(record.sites)
     cost, outputs = fitter.filtering(record, memory), propagator.outputs
     values = propagator.advance(record, fit.weights, fit.states)[1]
-    spread, own_noise = np.r_[fitter.spread, values.std(0)[propagator.n :] + 1e-300], np.zeros(outputs)
+    spread, own_noise = (
+        np.r_[fitter.spread, values.std(0)[propagator.n :] + 1e-300],
+        np.zeros(outputs),
+    )
     spread[sites], own_noise[sites] = fitter.obs_spread, noise
     obs_std = spread * np.exp(np.log(cost.obs_std / fitter.obs_spread).mean())
     obs_std[sites] = cost.obs_std
@@ -109,7 +115,9 @@ def model_errors(
 
 
 def with_rescaled_ranges(
-    errors: ModelErrors, propagator: Propagator, trials: Sequence[tuple[Record, np.ndarray, Forecasts]]
+    errors: ModelErrors,
+    propagator: Propagator,
+    trials: Sequence[tuple[Record, np.ndarray, Forecasts]],
 ) -> ModelErrors:
     """`errors` with the factors that suit some trials: each a record, weights and forecasts."""
     leads, sizes, sites = [], [], list(trials[0][0].sites)
@@ -117,7 +125,9 @@ def with_rescaled_ranges(
         found = _forecasts(errors, propagator, record, weights, plan)
         with np.errstate(all="ignore"):
             misfits = np.nan_to_num(found.outputs[:, sites], nan=np.inf) - record.values[plan.nodes]
-            sizes.append((np.abs(misfits) / errors.deviations(found.variances)[:, sites])[plan.scored])
+            sizes.append(
+                (np.abs(misfits) / errors.deviations(found.variances)[:, sites])[plan.scored]
+            )
         leads.append((record.times[plan.nodes] - record.times[plan.origins])[plan.scored])
     lead, size = np.concatenate(leads), np.concatenate(sizes).clip(max=1e6)
     if np.isnan(size).all(0).any():
@@ -137,7 +147,11 @@ def with_rescaled_ranges(
 
 
 def _forecasts(
-    errors: ModelErrors, propagator: Propagator, record: Record, weights: np.ndarray, plan: Forecasts
+    errors: ModelErrors,
+    propagator: Propagator,
+    record: Record,
+    weights: np.ndarray,
+    plan: Forecasts,
 ) -> Filtered:
     """Each forecast of a plan, as a filter that sees nothing after its origin."""
     cost, first = errors.cost(propagator, record), plan.nodes == plan.origins
@@ -146,11 +160,17 @@ def _forecasts(
     prior = cost.first_states(weights)
     means[blind], covariances[blind] = (part[record.chain[origins[blind]]] for part in prior)
     ahead = cost.record.take(plan.nodes, first).hide(np.ones(len(first), bool))
-    return replace(cost, record=ahead).filter(weights, (np.nan_to_num(means, nan=np.inf), covariances))
+    return replace(cost, record=ahead).filter(
+        weights, (np.nan_to_num(means, nan=np.inf), covariances)
+    )
 
 
 def forecast_ranges(
-    errors: ModelErrors, propagator: Propagator, record: Record, weights: np.ndarray, plan: Forecasts
+    errors: ModelErrors,
+    propagator: Propagator,
+    record: Record,
+    weights: np.ndarray,
+    plan: Forecasts,
 ) -> np.ndarray:
     """The mean, low and high [3, rows, outputs] of a plan's forecasts. Infinite after a blow-up."""
     found = _forecasts(errors, propagator, record, weights, plan)
@@ -160,7 +180,11 @@ def forecast_ranges(
 
 
 def _with_range(
-    errors: ModelErrors, propagator: Propagator, mean: np.ndarray, variances: np.ndarray, leads: np.ndarray
+    errors: ModelErrors,
+    propagator: Propagator,
+    mean: np.ndarray,
+    variances: np.ndarray,
+    leads: np.ndarray,
 ) -> np.ndarray:
     at, known = np.log(leads.clip(errors.leads[0])), np.log(errors.leads)
     factors = np.stack([np.interp(at, known, column) for column in errors.factors.T], 1)

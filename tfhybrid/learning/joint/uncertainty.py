@@ -64,7 +64,9 @@ def deviance(cost: JointCost, fit: Fit) -> float:
         root, _, precision = NormalEquations(cost, fit.states, fit.weights).factor()
     except np.linalg.LinAlgError:
         return np.inf
-    narrowing = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(cost.prior_root.T @ cost.prior_root)[1]
+    narrowing = (
+        np.linalg.slogdet(precision)[1] - np.linalg.slogdet(cost.prior_root.T @ cost.prior_root)[1]
+    )
     return float(fit.cost + 2 * np.log(root[0]).sum() + narrowing)
 
 
