@@ -117,6 +117,20 @@ def test_unsupported_events_are_refused_by_name(read, name):
         read(f"ID,TIME,AMT,DV,{name}\n1,0,9,.,1\n1,1,.,4,0\n", dose={"x": "AMT"})
 
 
+@pytest.mark.parametrize("name", ["DVID", "CMT", "BLQ", "CENS"])
+def test_a_value_of_another_kind_is_refused_by_name(read, name):
+    with pytest.raises(InputError, match=f"line 4 has (another )?{name}"):
+        read(f"ID,TIME,AMT,DV,{name}\n1,0,9,.,0\n1,1,.,4,0\n1,2,.,3,1\n", dose={"x": "AMT"})
+
+
+def test_rows_marked_with_c_are_skipped_and_ids_are_plain(read):
+    text = "C,ID,TIME,AMT,DV\n.,1.0E+00,0,9,.\nC,1.0E+00,1,.,77\n.,1.0E+00,2,.,3\n"
+    with pytest.warns(HybridWarning, match="marks 1 row"):
+        series = read(text, dose={"x": "AMT"})
+    assert series.experiment_labels == ["1"]
+    assert_array_equal(series.values[0], [[NAN], [3]])
+
+
 def test_a_dose_on_every_row_is_questioned(read):
     with pytest.warns(HybridWarning, match="repeats its amount"):
         read(FRAME, ("x",), dose={"x": "w"})

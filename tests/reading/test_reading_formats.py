@@ -256,6 +256,54 @@ def test_a_packed_variable_has_its_range_in_either_unit(tmp_path, valid):
         assert_array_equal(tfhybrid.read(source)[:, 0], [250, np.nan, 300, np.nan, 251])
 
 
+DAYS = {"units": "days since 2020-01-30"}
+THREE = np.array([1.5, 2.5, 4.0])
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"time": ("n", [0, 1, 2], DAYS), "qc_v": ("n", [0, 1, 0])},
+        {"time": ("n", [0, 1, 2], DAYS), "f": ("n", [0, 1, 0], {"flag_meanings": "good bad"})},
+        {"time": ("n", [0, 1, 2], DAYS), "time_bnds": (("n", "two"), np.ones((3, 2)))},
+        {"time": ((), 0, DAYS), "valid_time": ("n", [0, 1, 2], DAYS)},
+        {"year": ("n", [2020] * 3), "month": ("n", [1, 1, 2]), "day": ("n", [30, 31, 1])},
+        {"Times": ("n", [f"2020-{day}_00:00:00" for day in ("01-30", "01-31", "02-01")])},
+    ],
+)
+def test_only_the_values_are_read_at_their_dates(tmp_path, others):
+    xr.Dataset({"v": ("n", THREE), **others}).to_netcdf(path := tmp_path / "data.nc")
+    for source in (path, xr.load_dataset(path)):
+        data = tfhybrid.read(source)
+        assert_array_equal(data.time, pd.date_range("2020-01-30", periods=3))
+        assert_array_equal(data, THREE[:, None])
+
+
+def test_what_xarray_decodes_further_is_read_the_same(tmp_path):
+    stored = ("time", np.int16([1, -32767, 4]), {"scale_factor": 0.5})
+    times = {"time": ("time", [0, 6, 12], {"units": "hours"})}
+    xr.Dataset({"v": stored}, times).to_netcdf(path := tmp_path / "data.nc")
+    for source in (path, xr.load_dataset(path, decode_timedelta=True)):
+        data = tfhybrid.read(source)
+        assert_array_equal(data.time, [0, 6, 12])
+        assert_array_equal(data[:, 0], [0.5, np.nan, 2])
+
+
+def test_files_of_different_fields_are_not_joined(tmp_path):
+    for start, name in enumerate("uv"):
+        field = xr.Dataset({name: (("time", "x"), np.eye(2))}, {"time": [start, start + 0.5]})
+        field.to_netcdf(tmp_path / f"{name}.nc")
+    with pytest.raises(InputError, match=r"u\.nc holds variable 'u' and .*'v'"):
+        tfhybrid.read(tmp_path / "*.nc")
+
+
+def test_a_solvers_matlab_file_is_read(tmp_path):
+    field = np.arange(6.0).reshape(2, 3) ** 2
+    scipy.io.savemat(path := tmp_path / "a.mat", {"tout": THREE, "u": field + 1e-12j, "nu": 0.1})
+    assert_array_equal(data := tfhybrid.read(path), field.T)
+    assert_array_equal(data.time, THREE)
+
+
 def test_fields_called_x_and_y_are_not_positions():
     with pytest.raises(InputError, match="--variable"):
         tfhybrid.read(FILES / "state-named-x-y.nc")

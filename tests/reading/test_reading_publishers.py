@@ -116,8 +116,8 @@ READ = [
          "2001-01", "2002-12", 24, {"value": 11.5}),
     case(f"     {MONTHS}\n2001 {YEAR}\n2002 {YEAR}\n2003 1.5 2.5\n", "2001-01", "2003-12", 36,
          {"value": NAN}),
-    case("year jan feb mar  ann\n2001 1.5 2.5 3.5 2.50\n2002 1.5 2.5 3.5 2.50\n2003 1.5 2.5     2.00\n",
-         "2001-01", "2003-03", 9, {"value": NAN}),
+    case("year jan feb mar  ann\n2001 1.5 2.5 3.5 2.50\n2002 1.5 2.5 3.5 2.50\n"
+         "2003 1.5 2.5     2.00\n", "2001-01", "2003-03", 9, {"value": NAN}),
     case(f"2001 2002\n2001 {YEAR}\n2002 {YEAR[:-5]} -99.99\n-99.99\nIndex from 1991-2020\n",
          "2001-01", "2002-12", 24, {"value": NAN}),
     case("PARAMETER,YEAR,JAN,FEB,MAR,ANN\nT,2001,1,2,3,2\nT,2002,4,5,6,5\nRH,2001,7,8,9,8\n"
@@ -129,12 +129,42 @@ READ = [
          '"Bland","BLA","4","5","6.5",\n', 1960, 1962, 3, {"Aland": 3.5, "Bland": 6.5}),
     case("time,a\n0,1.5\n1,2.5\nSource: the office\n", 0, 1, 2, {"a": 2.5}),
     case("time,a,b\n0,1.5,2\n1,2.5,3\nSource: the office,,\n", 0, 1, 2, {"a": 2.5, "b": 3}),
+    case("Jahr;Jan;Feb;Mär\n2001;1,5;2,5;3,5\n", "2001-01", "2001-03", 3, {"value": 3.5}),
+    case(f"YEAR DJ JF FM MA AM MJ JJ JA AS SO ON ND\n2001 {YEAR}\n", "2001-01", "2001-12", 12,
+         {"value": 11.5}),
+    case(f"2001 {YEAR} 6.0\n2002 {YEAR} 6.0\n", "2001-01", "2002-12", 24, {"value": 11.5}),
+    case("Month,2001,2002,2003\nJan,1,2,3\nFeb,4,5,6\nMar,7,8,9\n", "2001-01", "2003-03", 9,
+         {"value": 9}),
+    case("Year Jan Feb Mar\n2001 1.5 2.5 3.5\n2002 1.5-999.9-0.5\n", "2001-01", "2002-03", 6,
+         {"value": -0.5}, fill_value=-999.9),
+    case("SEAS YR ANOM\nDJF 1950 -1.5\nJFM 1950 -1.3\n", "1950-01", "1950-02", 2, {"ANOM": -1.3}),
+    case("year,week,n\n2020,53,19\n2021,1,25\n", "2020-12-28", "2021-01-04", 2, {"n": 25}),
+    case("week,n\n2020-W53,19\n2021-W01,25\n", "2020-12-28", "2021-01-04", 2, {"n": 25}),
+    case("year,quarter,a\n2020,4,19\n2021,1,25\n", "2020-10", "2021-01", 2, {"a": 25}),
+    case("period,a\n2020Q4,19\n2021Q1,25\n", "2020-10", "2021-01", 2, {"a": 25}),
+    case("time,a\n20200101:0010,1\n20200101:0110,2\n", "2020-01-01T00:10", "2020-01-01T01:10", 2,
+         {"a": 2}),
+    case("1 31 1995 41.8\n2 1 1995 28.1\n2 2 1995 31.1\n", "1995-01-31", "1995-02-02", 3, {0: 31.1}),
+    case("101,2020,45,2300,5.1\n101,2020,45,2400,4.8\n101,2020,46,100,4.4\n", "2020-02-14T23",
+         "2020-02-15T01", 3, {0: 4.4}),
+    case("Hut\n40.05 -88.37 213 m\n2020 1 1 1 0 0 2.5\n2020 1 1 1 0 1 3.5\n2020 1 1 1 0 2 4.5\n",
+         "2020-01-01", "2020-01-01T00:02", 3, {0: 4.5}),
+    case("53131 20200131 15.1\n53131 20200201 14.1\n", "2020-01-31", "2020-02-01", 2, {0: 14.1}),
+    case("NUM_POSTE;AAAAMMJJ;RR;QRR\n75114001;20200101;0.2;1\n75114001;20200102;2.2;9\n",
+         "2020-01-01", "2020-01-02", 2, {"RR": 2.2}),
+    case("DATUM_BEGINN;DATUM_ENDE;TT\n20200101;20200131;4.5\n20200201;20200229;5.5\n", "2020-01",
+         "2020-02", 2, {"TT": 5.5}),
+    case("datetime,tz_cd,q\n2020-11-01 01:30,EDT,5\n2020-11-01 01:30,EST,6\n", "2020-11-01T00:30",
+         "2020-11-01T01:30", 2, {"q": 6}),
+    case("yyyy mm tmax sun\n2023 12 10.1* 31.5#\n2024 1 8.0* 75.5# Provisional\n", "2023-12",
+         "2024-01", 2, {"tmax": 8, "sun": 75.5}),
     # These only look like the layouts above.
     case("1900,3,4\n1901,5,6\n1902,7,8\n", 1900, 1902, 3, {0: 7, 1: 8}),
     case("year,mm,min\n1900,3,4\n1901,15,6\n", 1900, 1901, 2, {"mm": 15, "min": 6}),
     case("year,mm,min\n1900,3,4\n1901,5,6\n", 1900, 1901, 2, {"mm": 5, "min": 6}),
     case("time,2001,2002,2003\n0,1,2,3\n1,4,5,6\n", 0, 1, 2, {2001: 4, 2002: 5, 2003: 6}),
     case("time,NO,Cd\n0,31,2\n1,18,4\n2,44,3\n", 0, 2, 3, {"NO": 44, "Cd": 3}),
+    case("year,m1,m2,m3\n1900,3,4,5\n1901,5,6,8\n", 1900, 1901, 2, {"m1": 5, "m2": 6, "m3": 8}),
     case("time,S,I\n0,99,1\n1,97,3\n2,90,10\n3,70,30\n", 0, 3, 4, {"S": 70, "I": 30}),
     case("year-by-month.csv", 2001, 2003, 3, {"Feb": -0.91}, variable="Feb"),
 ]
@@ -160,6 +190,17 @@ def advised(message, flag):
     ("content", "flag", "values"),
     [
         ("buoy-99.csv", "--fill-value", [NAN, 1.31, 1.28, NAN, 1.22, 1.25]),
+        (
+            "time,a,b\n0,99,90\n1,1.5,99\n2,99,120\n3,1.25,95\n",
+            "--fill-value",
+            [NAN, 1.5, NAN, 1.25],
+        ),
+        ("date,a\n6/13/20 1:00 PM,1\n6/14/20 1:00 AM,2\n", "--date-format", [1, 2]),
+        (
+            "t,a,dog\n0,1,Rex\n1,2,Rex\n2,3,Rex\n0.5,4,Spot\n1.5,5,Spot\n2.5,6,Spot\n",
+            "--experiment-column",
+            range(1, 7),
+        ),
         ("time,a\n0,Ice\n1,2\n", "--fill-value", [NAN, 2]),
         ("time,a\n0,no data\n1,2\n", "--fill-value", [NAN, 2]),
         ("time,a,b\n0,-999,1\n1,2,9999\n2,3,2\n", "--fill-value", [NAN, 2, 3]),
@@ -209,6 +250,20 @@ def test_what_is_left_out_or_idle_is_said(file, content, message):
         warnings.simplefilter("always", HybridWarning)
         tfhybrid.read(file(content))
     assert any(re.search(message, str(warning.message)) for warning in said)
+
+
+def test_a_fill_value_spares_the_sites_where_it_is_fair(file):
+    path = file("time,wave,angle\n0,99,90\n1,1.5,99\n2,99,120\n3,1.25,95\n")
+    with pytest.raises(InputError, match="give --fill-value=wave=99;"):
+        tfhybrid.read(path)
+    assert_array_equal(tfhybrid.read(path, fill_value="wave=99")[:2], [[NAN, 90], [1.5, 99]])
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2, 4, 3, 5, 6, 7], [0, 1, 6, 2, 3, 4, 5, 7]])
+def test_a_stray_row_is_sorted_into_place(order):
+    with pytest.warns(HybridWarning, match="rows were sorted"):
+        data = tfhybrid.read(pd.DataFrame({"time": order, "a": np.square(order)}))
+    assert_array_equal(data[:, 0], np.arange(8) ** 2)
 
 
 @pytest.mark.parametrize("name", ["trajectories.csv", "subjects.csv", "dosing.csv"])

@@ -11,13 +11,13 @@ import numpy as np
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common.joining import as_experiments, as_one_series
-from tfhybrid.reading.common.names import find, key, listing, renamed
+from tfhybrid.reading.common.names import find, is_time, key, listing, renamed
 from tfhybrid.reading.common.options import ReadOptions, Request
 from tfhybrid.reading.common.values import finish, question_idle_sites
 from tfhybrid.reading.grids.bare_arrays import name_axes, variable_from_array
 from tfhybrid.reading.grids.experiments import experiment_dim, split_experiments
 from tfhybrid.reading.grids.gridded import series_from_variables
-from tfhybrid.reading.grids.variables import Variable, merge_versions
+from tfhybrid.reading.grids.variables import Variable, settle_dimensions
 from tfhybrid.reading.several import is_path, split_source
 from tfhybrid.reading.sources import Content, Variables, naming, open_source, source_name
 from tfhybrid.reading.tables.table import Table
@@ -76,7 +76,7 @@ def _read_checked(source: object, request: Request) -> Series:
     parts = split_source(source, request)
     series = _read_one(source, request) if parts is None else _read_several(source, parts, request)
     with naming(name):
-        series = finish(replace(series, source=name), options.fills)
+        series = finish(replace(series, source=name), options)
     if options.variable is None and (
         left := [f"{n.title} ({n.role}: {n.why})" for n in request.notes.values() if n.left_out]
     ):
@@ -96,10 +96,23 @@ def _read_one(source: object, request: Request) -> Series:
 
 def _read_several(source: object, parts: dict[str, object], request: Request) -> Series:
     """Files that follow on from each other are one series. Any other parts are experiments."""
-    read = {}
+    read, fields = {}, {}
     for label, part in parts.items():
-        with nullcontext() if is_path(part) else naming(f"experiment {label!r}"):
-            read[label] = _read_one(part, request)
+        own = replace(request, notes={})
+        try:
+            with nullcontext() if is_path(part) else naming(f"experiment {label!r}"):
+                series = read[label] = _read_one(part, own)
+        finally:
+            request.notes.update(own.notes)
+        # A field's series does not carry its name, so another quantity would pass for more of it.
+        values = [
+            x for x, note in own.notes.items() if note.role == "value" and x.startswith("variable")
+        ]
+        if is_path(part) and len(values) == 1 and series.values[0, 0].size > 1:
+            fields[values[0]] = series.source
+    if len(fields) > 1:
+        found = " and ".join(f"{file} holds {field}" for field, file in list(fields.items())[:2])
+        raise InputError(f"{found}. Merge them into one file, with `xarray.merge` or `cdo merge`.")
     if not isinstance(source, Mapping) and (
         all(map(is_path, parts.values())) or not request.experiments
     ):
@@ -119,6 +132,9 @@ def _interpret(content: Content, request: Request) -> Series:
             raise InputError(f"it holds {content.dtype} values. Give an array of real numbers.")
         content = Variables([variable_from_array(np.atleast_1d(content))], named_dims=False)
     variables = content.variables
+    if not content.named_dims:  # Lone numbers beside an array are its parameters.
+        arrays = [v for v in variables if v.sizes or is_time(v.name)]
+        variables = arrays if len(arrays) == 1 else variables
     as_table = options.time_column is not None or options.column or options.experiment_column
     if not content.named_dims and len(variables) == 1 and len(variables[0].sizes) == 2 and as_table:
         array = variables[0].numbers()  # A table with no header.
@@ -126,7 +142,7 @@ def _interpret(content: Content, request: Request) -> Series:
         return series_from_table(table, request)
     pairs = renamed([variable.name for variable in variables], options.column)
     variables = [replace(variables[i], name=name) for i, name in pairs]
-    variables = merge_versions(variables)
+    variables = settle_dimensions(variables)
     if not content.named_dims:
         return _read_variables(name_axes(variables, request), request)
     if (dim := experiment_dim(variables, request)) is None:

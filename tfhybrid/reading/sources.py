@@ -6,6 +6,7 @@ import os
 import re
 import stat
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -138,7 +139,9 @@ def _open_file(name: str, request: Request) -> Iterator[Content]:
     status = path.stat()
     if stat.S_ISDIR(status.st_mode):
         if not is_zarr(path):
-            raise InputError(f"it is a folder. Give a file in it, or a pattern: '{path / '*.nc'}'.")
+            usual = Counter(file.suffix for file in path.iterdir()).most_common(1)
+            pattern = path / f"*{usual[0][0] if usual else ''}"
+            raise InputError(f"it is a folder. Give a file in it, or a pattern: '{pattern}'.")
         found = open_zarr(path)
         yield found if isinstance(found, np.ndarray) else Variables(found)
     elif not stat.S_ISREG(status.st_mode):
@@ -152,7 +155,7 @@ def _open_file(name: str, request: Request) -> Iterator[Content]:
 def _open_by_content(path: Path, request: Request, name: str) -> Iterator[Content]:
     options = request.options
     with path.open("rb") as stream:
-        start = stream.read(32)
+        start = stream.read(128)
     if not start:
         raise InputError("the file is empty.")
     entries = zip_entries(path) if start.startswith(_ZIP) else []
@@ -190,6 +193,7 @@ def _read_text(unpacked: bytes, request: Request, name: str) -> Table:
 
 
 def _refuse_foreign(start: bytes) -> None:
+    start = re.sub(rb"(?s)^.*?(?=GRIB...[\1\2])", b"", start[:128])  # A bulletin's heading.
     for magic, what in _FOREIGN.items():
         if start.startswith(magic):
             raise InputError(f"it is {what}.")

@@ -39,7 +39,7 @@ def decode_cf(counts: np.ndarray, units: str, calendar: str) -> np.ndarray:
             counts, units = _absolute(counts, units, calendar), "days since 1970-01-01"
         step, origin = re.split(r"\s+since\s+", units.strip(), maxsplit=1, flags=re.IGNORECASE)
         origin = re.sub(r"^(\d+-\d+)$", r"\1-01", re.sub(r"^(\d+)$", r"\1-01", origin))
-        unit = parse_time_unit(step)
+        unit = parse_time_unit(re.sub("^common_years?$", "365d", step).removeprefix("calendar_"))
         start = cftime.num2date(0, f"days since {origin}", calendar)
         epoch = cftime.datetime(1970, 1, 1, calendar=calendar, has_year_zero=start.has_year_zero)
     except (ValueError, TypeError, OverflowError, KeyError):

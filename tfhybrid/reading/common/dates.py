@@ -48,7 +48,8 @@ def parse_dates(
 
 def _readings(texts: list[str]) -> dict[str, np.ndarray]:
     """The dates under each order of day, month and year that fits all of texts such as 3/1/20."""
-    if not (found := re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( [\d:]+)?", texts[0])):
+    found = re.fullmatch(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( [\d:]+( [AP]M)?)?", texts[0])
+    if not found:
         return {}
     orders = ("dmy", "mdy", "ymd") if len(found[2]) == 2 else ("dmY", "mdY")
     formats = [found[1].join(f"%{part}" for part in order) + _clock(texts[0]) for order in orders]
@@ -91,6 +92,16 @@ def _convert(texts: list[str], date_format: str) -> np.ndarray:
     return dates.tz_convert(None).to_numpy().astype(DATE)
 
 
+def _respelt(text: str) -> str:
+    """A quarter, a month or a week such as 2020Q1, 2020M01 or 2020-W01 as its first day."""
+    if not (found := re.fullmatch(r"(\d{4})[- ]?([QMW])(\d+)", text.upper())):
+        return re.sub(r"(?<=\d)_|(?<=^\d{8}):", "T", text)
+    year, number = found[1], int(found[3])
+    if found[2] == "W":
+        return str(_convert([f"{year} {number} 1"], "%G %V %u")[0])
+    return f"{year}-{3 * number - 2 if found[2] == 'Q' else number:02}-01"
+
+
 def _year_first(texts: list[str]) -> np.ndarray:
     """Dates that have one reading: a full year first, or the month in letters."""
     clear = [
@@ -99,6 +110,7 @@ def _year_first(texts: list[str]) -> np.ndarray:
     ]
     dates = _convert(clear, "ISO8601")
     if len(rest := np.flatnonzero(np.isnat(dates))):
+        clear = [_respelt(text) for text in clear]
         # The lenient parser would swap an impossible month with the day.
         months = [re.match(r"\d{4}[-/.](\d+)", clear[i]) for i in rest]
         rest = rest[[not month or int(month[1]) <= 12 for month in months]]

@@ -38,20 +38,37 @@ EXPERIMENT = _words("experiment experiments trajectory trajectories subject subj
 }
 DATE_PARTS = {
     "year": r"#?(years?|yr|yy|yyyy|jahr|ann[ée]e|a[ñn]n?o)",
-    "month": r"months?|mon|mnth|mo|mm|monat|mois|mes",
+    "month": r"months?|mon|mnth|mo|mm|mn|monat|mois|mes|seas",
+    "quarter": r"quarter|qtr",
+    "week": r"(iso_?)?week|wk",
     "day": r"days?|dy|dd|da|dom|day_of_month|tag|jour|d[ií]a",
-    "day of the year": r"doy|yday|day_?of_?year|jday|julian(_?day)?|ddd|days?",
+    "day of the year": r"doy|yday|day_?of_?year|jday|julian(_?day)?|ddd|#?days?",
     "hour": r"hours?|hrs?|hh|stunde|heure|hora",
     "minute": r"minutes?|min|mn|mi|mm",
     "second": r"seconds?|sec|ss",
 }
-_MONTHS = "january february march april may june july august september october november december"
+_MONTHS = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+    "januari februari mrt april mei juni juli augustus september oktober november december",
+)
 _MONTH_NUMBERS = {
     spelling: number
-    for number, name in enumerate(_MONTHS.split(), start=1)
+    for language in _MONTHS
+    for number, name in enumerate(language.split(), start=1)
     for spelling in (name, name[:3], name[:4], str(number), f"{number:02}")
 }
+# Running seasons, such as DJ and DJF, count as their second month.
+SEASONS = {"djfmamjjasondj"[i : i + size]: i + 1 for i in range(12) for size in (2, 3)}
 ROW_NUMBER = _words("index row id")
+FLAG = (
+    r"(.*_)?(qc|qa|qf|qn|[qms]?flags?|quality|qual|qualifiers?|status|attributes)(_.*)?"
+    r"|.*_(cd|ssitc_test)"
+)
 
 
 @lru_cache(maxsize=4096, typed=True)
@@ -79,14 +96,14 @@ def is_time(name: object) -> bool:
 
 def is_about_dates(name: object) -> bool:
     """Whether a name speaks of dates, as MESS_DATUM and TIMESTAMP_START do."""
-    return bool(
-        re.search(r"(^|[_/.])(date|datum|timestamp|datetime|yyyy_?mm\w*)($|[_/.])", key(name))
-    )
+    words = r"date|datum|timestamp|datetime|(yyyy|aaaa|jjjj)_?mm\w*"
+    return bool(re.search(rf"(^|[_/.])({words})($|[_/.])", key(name)))
 
 
 def month_number(name: str) -> float:
     """The month that a name or a number stands for, from 1. NaN if it is none."""
-    return _MONTH_NUMBERS.get(key(name).removesuffix("."), np.nan)
+    name = re.sub(r"^m(on|onth)?_?(?=\d)|\.$", "", key(name))
+    return _MONTH_NUMBERS.get(name) or SEASONS.get(name, np.nan)
 
 
 def is_std_of(name: str, other: str) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,8 +12,8 @@ import numpy as np
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
-from tfhybrid.reading.common.fills import suspect_fills
-from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.common.fills import blank_fills, suspect_fills
+from tfhybrid.reading.common.options import ReadOptions, Request
 from tfhybrid.series import Series
 
 _TELLING_ROWS = 5  # Fewer values may be equal, or count, by chance.
@@ -42,8 +44,9 @@ def place_rows(
     return placed.reshape(size, *rows.shape[1:])
 
 
-def finish(series: Series, fills: tuple[float, ...]) -> Series:
+def finish(series: Series, options: ReadOptions) -> Series:
     """Check what was read, and put numbered sites in their order."""
+    series = _without_site_fills(series, options)
     values = series.values
     missing = np.isnan(values)
     if missing.all() and not series.doses:
@@ -54,7 +57,7 @@ def finish(series: Series, fills: tuple[float, ...]) -> Series:
             f"the value {_locate(series, infinite)} is infinite. Correct it, or give "
             f"--fill-value={value} if it means missing."
         )
-    if not np.isnan(fills).any():
+    if not np.isnan(options.fills).any():
         _refuse_unstated_fills(series)
     if series.std is not None:
         if (bad := ~missing & ~((series.std > 0) & np.isfinite(series.std))).any():
@@ -83,13 +86,13 @@ def question_idle_sites(series: Series, request: Request) -> None:
         return
     labels, values = [str(label) for label in series.coords["site"]], series.values[0]
     steps = np.diff(values[:_TELLING_ROWS], axis=0)
-    suspects = np.flatnonzero((np.isnan(steps) | (steps == 0) | (steps == 1)).all(axis=0))
+    suspects = np.flatnonzero((np.isnan(steps) | (steps == 0) | (abs(steps) == 1)).all(axis=0))
     idle = []
     for site in sorted(set(suspects) - request.model_columns(labels)):
         known = values[~np.isnan(values[:, site]), site]
         if len(known) >= _TELLING_ROWS and np.ptp(known) == 0:
             idle.append(f"site {labels[site]!r} is {known[0]:.10g} throughout")
-        elif len(known) >= _TELLING_ROWS and (np.diff(known) == 1).all():
+        elif len(known) >= _TELLING_ROWS and set(np.diff(known)) in ({1}, {-1}):
             idle.append(f"site {labels[site]!r} only counts")
     if idle:
         warnings.warn(
@@ -100,11 +103,37 @@ def question_idle_sites(series: Series, request: Request) -> None:
         )
 
 
+def _without_site_fills(series: Series, options: ReadOptions) -> Series:
+    """Apply fill values such as WVHT=99, which hold at one site only."""
+    for fill in options.fill_value:
+        if found := re.fullmatch(r"(.+)=([-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)", str(fill)):
+            titles = [options.column.get(str(x), str(x)) for x in series.coords[series.dims[0]]]
+            sites = names.matches(found[1], titles) or names.matches(
+                found[1], list(map(str, series.coords[series.dims[0]]))
+            )
+            values = series.values.copy()
+            values[:, :, sites] = blank_fills(values[:, :, sites], (float(found[2]),))
+            series = replace(series, values=values)
+    return series
+
+
+def _fill_flags(series: Series, fill: float) -> list[str]:
+    """The flag that makes a number missing: site by site, if it is a fair value at some."""
+    values = series.values.reshape(-1, series.values[0, 0].size)
+    rest = blank_fills(values, (fill,))
+    occurs = (np.isnan(rest) & ~np.isnan(values)).any(axis=0)
+    fair = occurs & (np.fmin.reduce(rest) < fill) & (fill < np.fmax.reduce(rest))
+    if series.dims != ("site",) or not fair.any():
+        return [f"--fill-value={fill:.10g}"]
+    sites = series.coords["site"][occurs & ~fair]
+    return [shlex.quote(f"--fill-value={site}={fill:.10g}") for site in sites]
+
+
 def _refuse_unstated_fills(series: Series) -> None:
     if not (suspects := suspect_fills(series.values)):
         return
     fill, where = next(iter(suspects.items()))
-    flags = " ".join(f"--fill-value={fill:.10g}" for fill in suspects)
+    flags = " ".join(flag for fill in suspects for flag in _fill_flags(series, fill))
     others = ", ".join(f"{fill:.10g}" for fill in list(suspects)[1:])
     raise InputError(
         f"the value {fill:.10g} {_locate(series, where)} lies far outside the rest"
@@ -120,7 +149,10 @@ def _order_sites(series: Series) -> Series:
     distinct, counts = np.unique(labels, return_counts=True)
     if (counts > 1).any():
         repeated = names.listing(distinct[counts > 1])
-        raise InputError(f"several sites are called {repeated}. Give each its own name.")
+        raise InputError(
+            f"several sites are called {repeated}. Give each its own name, or choose columns by "
+            "their numbers with --variable."
+        )
     order = names.numbered_order(labels.tolist()) if labels.dtype.kind == "U" else None
     if order is None or order == list(range(len(labels))):
         return series

@@ -43,6 +43,8 @@ def unzip_table(path: Path, entries: list[str], wanted: str | None) -> bytes:
     """The one file of an archive that is not about the others, or the one that --sheet names."""
     if "mimetype" in entries or "[Content_Types].xml" in entries:
         raise InputError("it is a document, but no xlsx workbook. Save the table as .xlsx or CSV.")
+    if any(entry.endswith(("zarr.json", ".zarray")) for entry in entries):
+        raise InputError("it is a zipped Zarr store. Unpack it, and give the folder.")
     if wanted is not None:
         short = [PurePosixPath(entry).name for entry in entries]
         titles = short if names.matches(wanted, short) else entries

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_TEXT_BYTES, check_shape, unpacked_limit
 from tfhybrid.reading.common.options import ReadOptions
@@ -37,6 +38,12 @@ def read_matlab(path: Path, start: bytes, options: ReadOptions) -> list[Variable
     short = [name.rpartition(".")[2] for name, _ in arrays]
     variables = []
     for (name, array), field in zip(arrays, short, strict=True):
+        if array.dtype.kind == "c":  # Spectral solvers leave round-off there.
+            if np.abs(array.imag).max(initial=0) <= 1e-6 * np.abs(array).max(initial=0):
+                array = array.real
+            else:
+                message = f"{name!r} is complex, and was left out. Save its two parts apart."
+                warnings.warn(message, HybridWarning, stacklevel=2)
         # To MATLAB a vector is a matrix.
         variable = variable_from_array(array.squeeze(), field if short.count(field) == 1 else name)
         is_clock = names.is_time(field) or names.matches(options.time_column or "", [field])
@@ -67,7 +74,7 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())
-    elif value.dtype.kind in "fiuU":
+    elif value.dtype.kind in "fiucU":
         yield name, value
     elif value.dtype.kind == "O" and all(_is_text(cell) for cell in value.flat):
         yield name, np.array([cell.item() for cell in value.flat], dtype=str)

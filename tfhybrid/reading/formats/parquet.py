@@ -25,4 +25,6 @@ def read_parquet(path: Path, decimal: str | None) -> Table:
         if nested := [field.name for field in file.schema_arrow if field.type.num_fields]:
             raise InputError(f"its column {nested[0]!r} holds lists. Give each entry a column.")
         frame = file.read(use_threads=False).to_pandas(date_as_object=False, use_threads=False)
+        decimals = (x.name for x in file.schema_arrow if str(x.type).startswith("decimal"))
+        frame = frame.astype({name: float for name in decimals if name in frame})
     return table_from_pandas(frame, decimal)

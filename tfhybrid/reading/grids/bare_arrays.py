@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from tfhybrid.errors import HybridWarning
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.grids.variables import Variable
@@ -36,9 +38,18 @@ def name_axes(variables: list[Variable], request: Request) -> list[Variable]:
         if len(variable.long_dims) <= 1
         and (names.matches(wanted, [variable.name]) if wanted else names.is_time(variable.name))
     ]
+    if not clocks and not wanted and not request.options.interval:  # As MATLAB's solvers name it.
+        clocks = [v for v in variables if v.name in ("tout", "tspan", "tt") and len(v.sizes) == 1]
+        variables = [replace(v, name="time") if v in clocks[:1] else v for v in variables]
     clocks.sort(key=lambda variable: (names.key(variable.name) != "time", variable.name == "T"))
     length = math.prod(clocks[0].sizes.values()) if clocks else None
     tables = [variable for variable in variables if len(variable.long_dims) > 1]
+
+    spans = [
+        v.sizes.get("axis_0")
+        for v in variables
+        if names.key(v.name) in names.POSITION and len(v.sizes) == 1
+    ]
 
     def dims(variable: Variable) -> list[str]:
         shape = list(variable.sizes.values())
@@ -49,6 +60,9 @@ def name_axes(variables: list[Variable], request: Request) -> list[Variable]:
             axis = 0 if shape and not (len(shape) == 1 and request.vector_is_state) else None
         else:
             axis = shape.index(length) if length in shape else None
+        if axis is not None and length != 1 and length in spans and shape.count(length) > 1:
+            message = f"Time was taken to run along the first axis of {variable.name!r} that fits."
+            warnings.warn(f"{message} If it does not, transpose it.", HybridWarning, stacklevel=2)
         members = axis == 1 and len(shape) > 2
         space = len(shape) - (axis is not None) - members
         found = ["site"] if space == 1 else [f"axis_{i + 1}" for i in range(space)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
@@ -33,6 +35,8 @@ def find_clock(variables: list[Variable], request: Request) -> Variable | None:
         for i, variable in enumerate(variables)
         if len(variable.long_dims) <= 1 and (i not in values or variable.is_dates)
     ]
+    if any(variable.long_dims and variable.is_dates for variable in vectors):
+        vectors = [variable for variable in vectors if variable.long_dims]
     # A single date beside a vector of times is only when the run started.
     for group in ([v for v in vectors if v.long_dims or names.key(v.name) == "time"], vectors):
         for test in (
@@ -68,10 +72,17 @@ def data_variables(variables: list[Variable], clock: Variable | None) -> list[Va
         and not variable.is_dates
         and not (clock and names.is_time(variable.name) and names.key(variable.name) != "t")
         and variable.name not in helpers
+        and not variable.name.endswith(("_bnds", "_bounds"))
         and variable.name not in variable.sizes
         and not variable.attrs.get("is_coordinate")
         and not any(names.is_std_of(variable.name, other.name) for other in variables[:200])
     ]
+
+
+def is_flag(variable: Variable) -> bool:
+    """Whether a variable holds codes about others, by the CF conventions or by its name."""
+    by_name = variable.kind in "iu" and re.fullmatch(names.FLAG, names.key(variable.name))
+    return bool(by_name) or "flag_meanings" in variable.attrs
 
 
 def choose_values(
@@ -107,6 +118,7 @@ def choose_values(
         return hinted, True
     if not timed:
         raise InputError("it holds no variable with numbers to read. Name one with --variable.")
+    timed = [variable for variable in timed if not is_flag(variable)] or timed
     if len({variable.long_dims for variable in timed}) == 1 and len(timed[0].long_dims) <= 1:
         return timed, False
     # Fields called x and y are positions only beside values that are named as such.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,10 @@ from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.limits import check_shape
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.common.values import place_rows
-from tfhybrid.reading.grids.choosing import choose_values, find_clock, find_time_dim, named
+from tfhybrid.reading.grids.choosing import choose_values, find_clock, find_time_dim, is_flag, named
 from tfhybrid.reading.grids.records import as_column, read_records
 from tfhybrid.reading.grids.variables import Variable
+from tfhybrid.reading.tables.date_parts import join_parts, named_parts
 from tfhybrid.reading.tables.table import Table
 from tfhybrid.reading.tables.times import column_stamps, counted_stamps, order_times, stated_unit
 from tfhybrid.series import Series
@@ -24,6 +26,7 @@ from tfhybrid.series import Series
 
 def series_from_variables(variables: list[Variable], request: Request) -> Series:
     """Read the values of a netCDF file, a .npz file or an xarray object."""
+    variables = _join_date_parts(variables, request)
     clock = find_clock(variables, request)
     if clock is not None and clock.is_dates:
         request = replace(request, calendar=model_calendar(clock.text("calendar")))
@@ -57,9 +60,30 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
                 role, why = "coordinate", "it places the values"
             elif names.matches(request.options.std_variable or "", [variable.name]):
                 role, why = "error", "--std-variable names it"
-            request.note(f"variable {variable.name!r}", role, why)
+            elif is_flag(variable):
+                role, why = "flag", "it holds codes about the values"
+            # Among series, which are all read by default, one that is not must be mentioned.
+            say = request.leave_out if role == "flag" and not singled_out else request.note
+            say(f"variable {variable.name!r}", role, why)
     units = {variable.text("units") for variable in chosen}
     return replace(series, units=units.pop() if len(units) == 1 else "")
+
+
+def _join_date_parts(variables: list[Variable], request: Request) -> list[Variable]:
+    """With one variable of dates in place of a year, a month and so on along one dimension."""
+    year, titles = names.DATE_PARTS["year"], [variable.name for variable in variables]
+    years = [v for v in variables if re.fullmatch(year, names.key(v.name)) and v.is_numeric]
+    has_time = names.matches("time", titles) or any(variable.is_dates for variable in variables)
+    if not years or len(years[0].sizes) != 1 or has_time or request.options.time_column:
+        return variables
+    along = [v for v in variables if v.sizes == years[0].sizes and v.is_numeric]
+    columns = [variable.numbers() for variable in along]
+    table = Table([v.name for v in along], columns, np.arange(len(columns[0])), "record")
+    free = sorted(set(range(len(along))) - request.spoken_for(table.names))
+    if not (parts := named_parts(table, free)):
+        return variables
+    dates = Variable("time", years[0].sizes, "M", join_parts(table, parts, request).copy)
+    return [dates, *(v for v in variables if v not in [along[i] for i in parts.values()])]
 
 
 def _read_grid(
@@ -141,7 +165,8 @@ def _read_grid(
 
 def _stamps(clock: Variable, request: Request) -> np.ndarray:
     data = as_column(clock.load())
-    table = Table([clock.name], [data], np.arange(len(data)), "record")
+    title = clock.text("units") if names.is_about_dates(clock.text("units")) else clock.name
+    table = Table([title], [data], np.arange(len(data)), "record")
     return column_stamps(table, 0, request.options)
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.grids.choosing import named
@@ -56,7 +57,11 @@ def read_records(
     stations = _ragged_stations(variables, time_dim, sizes[time_dim]) if len(sizes) == 1 else {}
     valued = any(names.key(variable.name) in names.VALUE for variable in chosen)
     if valued or keys or (len(chosen) == 1 and names.key(chosen[0].name) not in names.POSITION):
-        keys += [v for v in inside if names.key(v.name) in names.POSITION and v not in keys]
+        places = names.POSITION if valued or keys else names.POSITION - model
+        points = [v for v in inside if names.key(v.name) in places and v not in keys]
+        if not (valued or keys or stations):
+            _question_positions(points, chosen[0])
+        keys += points
     if not stations and not any(time_dim in variable.long_dims for variable in keys + trials):
         return None
 
@@ -91,6 +96,25 @@ def read_records(
     variable = ",".join(v.name for v in chosen) if singled_out else None
     settled = replace(options, time_column=clock.name, variable=variable, column={})
     return series_from_table(table, replace(request, options=settled))
+
+
+def _question_positions(points: list[Variable], values: Variable) -> None:
+    """Warn where a field such as height(time, n) is taken to say where the values are."""
+    for point in points:
+        stated = (
+            point.attrs.get("is_coordinate") or point.name in values.text("coordinates").split()
+        )
+        if (
+            len(point.long_dims) > 1
+            and not stated
+            and not point.name.lower().startswith(("lat", "lon"))
+        ):
+            warnings.warn(
+                f"{point.name!r} was taken as the position of {values.name!r}. If it is a field "
+                f"too, give --variable {point.name},{values.name}.",
+                HybridWarning,
+                stacklevel=2,
+            )
 
 
 def _ragged_stations(variables: list[Variable], dim: str, size: int) -> dict[str, np.ndarray]:

@@ -11,8 +11,8 @@ import numpy as np
 from tfhybrid.errors import HybridWarning
 
 # What netCDF leaves where nothing was written.
-_UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
-_UNWRITTEN |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
+UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+UNWRITTEN |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 _UNWRITTEN_REAL = 9.969209968386869e36
 
 
@@ -21,8 +21,9 @@ def unpack(stored: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarra
     if stored.dtype.kind not in "fiu":
         return stored
     kind = stored.dtype
-    unwritten = _UNWRITTEN_REAL if kind.kind == "f" else _UNWRITTEN.get(kind.str[1:])
-    fills = [*_numbers(attrs.get("_FillValue", unwritten)), *_numbers(attrs.get("missing_value"))]
+    unwritten = _UNWRITTEN_REAL if kind.kind == "f" else UNWRITTEN.get(kind.str[1:])
+    stated = [attrs.get(name) for name in ("missing_value", "FillValue", "fill_value")]
+    fills = [x for found in (attrs.get("_FillValue", unwritten), *stated) for x in _numbers(found)]
     missing = np.zeros(stored.shape, dtype=bool)
     for fill in fills:
         missing |= stored == _as(fill, kind)

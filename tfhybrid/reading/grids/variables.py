@@ -13,7 +13,7 @@ import numpy as np
 from tfhybrid.errors import InputError
 from tfhybrid.reading.common.calendars import decode_cf
 from tfhybrid.reading.common.limits import check_shape
-from tfhybrid.reading.grids.unpacking import is_unpacked_range, unpack, valid_range
+from tfhybrid.reading.grids.unpacking import UNWRITTEN, is_unpacked_range, unpack, valid_range
 from tfhybrid.reading.tables.table import spell
 
 
@@ -101,15 +101,16 @@ def variables_from_xarray(data: Any) -> list[Variable]:
 
 
 def _as_stored(array: Any) -> Any:
-    """Dates as counts again, where their calendar or their precision matters."""
+    """Durations as counts again, and dates too where their calendar or precision matters."""
     first = array.values.flat[0] if array.dtype.kind == "O" and array.size else None
     is_coarse = array.dtype.kind == "M" and array.encoding.get("dtype") == np.float32
-    if not hasattr(first, "calendar") and not (is_coarse and "units" in array.encoding):
+    as_it_was = (is_coarse or array.dtype.kind == "m") and "units" in array.encoding
+    if not hasattr(first, "calendar") and not as_it_was:
         return array
     from xarray.conventions import encode_cf_variable
 
     array = array.copy(deep=False)
-    if array.encoding.get("dtype") != np.float32:
+    if not as_it_was and array.encoding.get("dtype") != np.float32:
         array.encoding = {"units": "seconds since 1970-01-01", "dtype": np.dtype("f8")}
     return encode_cf_variable(array)
 
@@ -123,13 +124,24 @@ def _load(array: Any, name: str) -> np.ndarray:
         slack = np.array([-0.5, 0.5]) * (stored.kind != "f")
         limits = (valid_range(attrs) + slack) * encoding.get("scale_factor", 1)
         attrs["valid_range"] = np.sort(limits) + encoding.get("add_offset", 0)
+        if "source" in encoding and "_FillValue" not in encoding:  # Cells never written.
+            unwritten = np.array(UNWRITTEN.get(stored.str[1:], np.nan), array.dtype)
+            unwritten *= encoding.get("scale_factor", 1)
+            attrs["_FillValue"] = unwritten + array.dtype.type(encoding.get("add_offset", 0))
     if array.dtype.kind != "f" and "source" not in encoding:
         attrs.setdefault("_FillValue", [])  # Only a file has unwritten cells.
     return unpack(array.to_numpy(), attrs, name)
 
 
-def merge_versions(variables: list[Variable]) -> list[Variable]:
-    """Merge the dimension `expver`, along which ERA5 has final and preliminary values."""
+def settle_dimensions(variables: list[Variable]) -> list[Variable]:
+    """Call an ensemble's dimension `member`, and merge ERA5's final and preliminary `expver`."""
+    axes = [v for v in variables if v.name in v.sizes]
+    members = [v.name for v in axes if v.text("standard_name") == "realization"]
+    variables = [
+        replace(v, sizes={"member" if d in members else d: n for d, n in v.sizes.items()})
+        for v in variables
+        if v.name not in members
+    ]
 
     def merged(variable: Variable) -> np.ndarray:
         versions = np.moveaxis(variable.load(), list(variable.sizes).index("expver"), 0)

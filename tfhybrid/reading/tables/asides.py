@@ -11,8 +11,10 @@ import pandas as pd
 
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.tables import cells
 from tfhybrid.reading.tables.date_parts import repeats_dates
 from tfhybrid.reading.tables.table import Table
+from tfhybrid.reading.tables.time_column import holds_dates
 
 
 def _is_constant(table: Table, column: int) -> bool:
@@ -34,8 +36,15 @@ def _counts(table: Table, column: int) -> bool:
 
 
 def _is_about_another(table: Table, column: int) -> bool:
-    about = names.key(table.names[column]).partition("_")[2]
+    about = names.key(table.names[column])[1:].lstrip("_")
     return about in map(names.key, table.names) and _is_whole(table, column)
+
+
+def _is_times(table: Table, column: int) -> bool:
+    first = table.columns[column][0]
+    return holds_dates(table, column) or bool(
+        isinstance(first, str) and cells.CLOCK.fullmatch(first)
+    )
 
 
 def _always(table: Table, column: int) -> bool:
@@ -52,13 +61,14 @@ class _Rule(NamedTuple):
 
 
 _IDENTIFIER = (
-    r"(.*_)?(id|no|nr|number|code)|(station|site|agency)\w+"
-    r"|stn|s(ta|ou)id|wban|usaf|wmo|gau?ge|serial"
+    r"(.*_)?(id|no|nr|num|number|code)|(id|num|code)_.*|(station|site|agency)\w+"
+    r"|stn|s(ta|ou)id|wban(no)?|usaf|wmo|gau?ge|serial|device|logger|platform|param(eter)?"
 )
 _RULES = (
     _Rule(
         "counter",
-        r"(record|rec|row|scan|sample|line|seq|sequence)s?_?(no|nr|num|number|id|names?)?|#|no\.?",
+        r"(record|rec|row|scan|sample|line|seq|sequence|frame|entry|counter|idx)s?"
+        r"_?(no|nr|num|number|id|names?)?|#|no\.?",
         _counts,
         "it numbers the rows",
     ),
@@ -70,21 +80,17 @@ _RULES = (
         _always,
         "it gives the times again",
     ),
-    _Rule("time", r".*", Table.is_dates, "it holds other dates"),
+    _Rule("time", r".*", _is_times, "it holds other times"),
     _Rule(
         "label",
         _IDENTIFIER,
         lambda table, column: _is_constant(table, column) and _is_whole(table, column),
         "it is one identifier throughout",
     ),
-    _Rule(
-        "flag",
-        r"(.*_)?(qc|qa|qf|qn|flags?|[qms]flag|quality|qual|qualifiers?|status|attributes)(_.*)?|.*_cd",
-        _is_whole,
-        "it holds codes about the values",
-    ),
-    _Rule("label", r"elev|elevation", _is_constant, "it is one position throughout"),
-    _Rule("flag", r"q_.*", _is_about_another, "it holds codes about the values"),
+    _Rule("flag", names.FLAG, _is_whole, "it holds codes about the values"),
+    _Rule("counter", r"(n|num|#)_?(days|obs|samples)", _is_whole, "it counts what was averaged"),
+    _Rule("label", r"elev|elevation|alti", _is_constant, "it is one position throughout"),
+    _Rule("flag", r"q(_.+|..+)", _is_about_another, "it holds codes about the values"),
 )
 # In a long table these place the sites, even if there is only one.
 _PLACE = _Rule(
@@ -123,7 +129,8 @@ def beside_dates(table: Table, taken: set[int], dates: np.ndarray, request: Requ
     for i in sorted(
         set(range(min(len(table.names), 20))) - taken - request.spoken_for(table.names)
     ):
-        if repeats_dates(table, i, dates):
+        among_parts = not table.has_header and min(taken) < i < max(taken)
+        if repeats_dates(table, i, dates) or (among_parts and _is_whole(table, i)):
             request.leave_out(table.title(i), "time", "it gives the times again")
         elif not table.has_header and i < min(taken) and _is_constant(table, i):
             request.leave_out(table.title(i), "label", "it is one identifier throughout")

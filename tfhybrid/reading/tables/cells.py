@@ -9,7 +9,7 @@ from enum import Enum
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>"}
-    | {"#n/a", "#na", "#nv", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "?", "\\n"}
+    | {"#n/a", "#na", "#nv", "nd", "n.d.", "-", "--", "---", "–", "—", ".", "..", ":", "?", "\\n"}
 )
 _MARKED_MISSING = re.compile(r"MM|\*+|/{2,}|-{4,}")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -32,6 +32,7 @@ _TIME_OF_DAY = re.compile(
 )
 _DATE = re.compile(
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d|\d{8}(?=T)"
+    r"|\d{4}[- ]?(?:Q[1-4]|[MW]\d\d)$|\d{8}:\d{4}$"
     rf"|(?:[a-z]+,? )?(?:\d{{1,4}}[-/ .]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:,? \d{{4}})?)"
     r"(?:[T ,_]+\d[\d:.,]*[ A-Z]{0,4}(?:[-+][\d:]+)?)?",
     re.IGNORECASE,
@@ -78,6 +79,7 @@ def kind(cell: str) -> Kind:
     cell = clean(cell)
     if is_missing(cell):
         return Kind.MISSING
+    cell = cell.rstrip("*#†")
     if any(form.fullmatch(cell) for form in (*_NUMBER.values(), _INFINITY, _DATE, CLOCK)):
         return Kind.VALUE
     return Kind.WORD
@@ -102,6 +104,8 @@ def to_number(cell: str, decimal: str | None) -> float:
     if not possible:
         if _INFINITY.fullmatch(cell):
             return float(cell)
+        if (unmarked := cell.rstrip("*#†")) != cell and marks(unmarked):  # A footnote's mark.
+            return to_number(unmarked, decimal)
         flag = shlex.quote(f"--fill-value={cell[:40]}")
         raise ValueError(f"is not a number. Correct it, or give {flag} if it means missing")
     if decimal is None and len(possible) == 2 and re.search("[.,]", cell):

@@ -27,8 +27,12 @@ def times_down(table: Table, request: Request) -> tuple[Table, Request]:
         return table, request
     options, first = request.options, [str(data[0]) for data in table.columns[:50]]
     if across := times_across(table.names, first):
-        settled = replace(request, options=replace(options, site_column=None))
-        return _transpose(table, across, request), settled
+        table = _transpose(table, across, request)
+        request = replace(request, options=replace(options, site_column=None))
+        if months := month_columns(table.names) if table.columns[0].dtype.kind == "O" else {}:
+            years = replace(table, names=["year", *table.names[1:]])  # The months ran down.
+            return _stack_months(years, months, request), request
+        return table, request
     # Whoever names a column, such as January's or the year's mean, wants it as it stands.
     unsited = replace(request, options=replace(options, site_column=None))
     if options.time_column is None and not unsited.spoken_for(table.names):
@@ -96,6 +100,10 @@ def month_columns(header: Sequence[str]) -> dict[int, int]:
     """The month of each column that is named after one. Empty unless several are."""
     found = {i: names.month_number(title) for i, title in enumerate(header[:40])}
     months = {i: int(month) for i, month in found.items() if header[i][:1].isalpha() and month > 0}
+    # A few seasons are means beside the months, and m1, m2, m3 may be anything.
+    named = {i: m for i, m in months.items() if header[i][-1].isalpha() or header[i][-1] == "."}
+    named = {i: m for i, m in named.items() if names.key(header[i]) not in names.SEASONS}
+    months = named if named or len(months) != 12 else months
     return months if len(set(months.values())) == len(months) >= _FEWEST else {}
 
 
@@ -105,7 +113,17 @@ def _months(table: Table, request: Request) -> dict[int, int]:
         if table.names[1:13] == [str(month) for month in range(1, 13)] and len(table.names) < 15:
             return _twelve_after_years(table, request)
         return months if months and _year_column(table, months) is not None else {}
-    return _twelve_after_years(table, request) if len(table.names) == 13 else {}
+    is_twelve = len(table.names) == 13 or (len(table.names) == 14 and _ends_in_summary(table))
+    return _twelve_after_years(table, request) if is_twelve else {}
+
+
+def _ends_in_summary(table: Table) -> bool:
+    """Whether the last column mostly is the mean or the sum of those after the first."""
+    if any(data.dtype.kind not in "fiu" for data in table.columns):
+        return False
+    months, last = np.stack(table.columns[1:-1]), table.columns[-1]
+    gap = np.minimum(abs(months.mean(axis=0) - last), abs(months.sum(axis=0) - last))
+    return bool((gap <= 0.03 * months.std(axis=0)).mean() > 0.6)
 
 
 def _twelve_after_years(table: Table, request: Request) -> dict[int, int]:

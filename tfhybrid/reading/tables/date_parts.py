@@ -21,7 +21,7 @@ Parts = dict[str, int]  # The column of each part.
 # What may follow each part, the likeliest first.
 _NEXT = {
     "": ("year",),
-    "year": ("month", "day of the year"),
+    "year": ("month", "day of the year", "week", "quarter"),
     "month": ("day",),
     **dict.fromkeys(("date", "day", "day of the year"), ("clock", "hour")),
     "hour": ("minute",),
@@ -30,6 +30,8 @@ _NEXT = {
 _RANGES = {
     "year": (1, 9999),
     "month": (1, 12),
+    "quarter": (1, 4),
+    "week": (1, 53),
     "day": (1, 31),
     "day of the year": (1, 366),
     "hour": (0, 24),
@@ -61,7 +63,13 @@ def named_parts(table: Table, free: list[int], date: int | None = None) -> Parts
         parts.update(found[:1])
     if len(parts) == 2 and "year" in parts and pd.Index(table.columns[parts["year"]]).is_unique:
         other = table.names[list(parts.values())[1]]
-        if names.key(other) in ("mm", "day", "days"):  # Each year's rain, or its days of frost.
+        if names.key(other) in (
+            "mm",
+            "mn",
+            "day",
+            "days",
+            "#days",
+        ):  # Each year's rain, or its days of frost.
             return {}
     return parts if len(parts) > 1 else {}
 
@@ -90,20 +98,23 @@ def unnamed_parts(table: Table) -> Parts:
     years = (i for i in whole if 1600 <= table.columns[i].min() <= table.columns[i].max() <= 2400)
     if (year := next(years, None)) is None or pd.Index(table.columns[year]).is_unique:
         return {}
-    parts, distinct = {"year": year}, False
-    for i in range(year + 1, len(table.columns) - 1):
-        possible = (part for part in _NEXT.get(next(reversed(parts)), ()) if part != "clock")
-        part = next((part for part in possible if i in whole and _fits(table, i, part)), None)
-        if part is None or (distinct and np.ptp(table.columns[i])):
-            break
-        parts[part] = i
-        distinct = (
-            not pd.DataFrame({j: table.columns[j] for j in parts.values()}).duplicated().any()
-        )
-    if len(parts) < 2:
+    ways = [{"year": year, part: year + 1} for part in ("month", "day of the year")]
+    if len(whole) > year + 3 and _is_day_of_year(table, year):
+        ways = [{"year": year, "month": year + 2, "day": year + 3}]
+    ways += [{"year": year, "month": year - i, "day": year - 3 + i} for i in (1, 2)]
+    ways = [
+        _until_distinct(table, parts, whole)
+        for parts in ways
+        if all(i in whole and i < len(table.columns) - 1 for i in parts.values())
+        and all(_fits(table, i, part) for part, i in parts.items())
+    ]
+    if not ways:
         return {}
+    ways.sort(key=lambda parts: not _are_distinct(table, parts))
+    sure = [parts for parts in ways if _are_distinct(table, parts) and _is_calendar(table, parts)]
+    parts = (sure or ways)[0]
     flag = f"--time-column {listed(table, parts.values())}"
-    if not (distinct and _is_calendar(table, parts)):
+    if not sure:
         raise InputError(
             f"its columns may hold a date as {', '.join(parts)}. If so, give {flag}. If not, name "
             "the times with --time-column and each row's site with --site-column."
@@ -111,6 +122,29 @@ def unnamed_parts(table: Table) -> Parts:
     message = f"The date was read as {', '.join(parts)}, as {flag} would."
     warnings.warn(message, HybridWarning, stacklevel=2)
     return parts
+
+
+def _is_day_of_year(table: Table, year: int) -> bool:
+    """Whether the column after the year only repeats the month and the day that follow it."""
+    parts = {"year": year, "month": year + 2, "day": year + 3}
+    again = {"year": year, "day of the year": year + 1}
+    numeric = all(data.dtype.kind in "iu" for data in table.columns[year : year + 4])
+    return numeric and np.array_equal(*(_dates(table, x, ReadOptions()) for x in (parts, again)))
+
+
+def _until_distinct(table: Table, parts: Parts, whole: list[int]) -> Parts:
+    """Add the next columns while they are needed to tell rows apart, or are constant."""
+    for i in range(max(parts.values()) + 1, len(table.columns) - 1):
+        possible = _NEXT.get(next(reversed(parts)), ())
+        part = next((part for part in possible if i in whole and _fits(table, i, part)), None)
+        if part is None or (_are_distinct(table, parts) and np.ptp(table.columns[i])):
+            break
+        parts = parts | {part: i}
+    return parts
+
+
+def _are_distinct(table: Table, parts: Parts) -> bool:
+    return not pd.DataFrame({i: table.columns[i] for i in parts.values()}).duplicated().any()
 
 
 def listed(table: Table, columns: Iterable[int]) -> str:
@@ -133,8 +167,8 @@ def _is_calendar(table: Table, parts: Parts) -> bool:
     monthly = list(parts) == ["year", "month"]
     steps = np.diff(dates.astype("datetime64[M]") if monthly else dates).astype(np.int64)
     even = steps == np.median(steps)
-    # Sites numbered 1, 2, 3 in each year pass for months until the year turns.
-    return bool(even.mean() > 0.95 if monthly else even.mean() > 0.5)
+    # Sites numbered 1, 2, 3 in each year pass for months or days until the year turns.
+    return bool(even.mean() > (0.95 if len(parts) == 2 else 0.5))
 
 
 def repeats_dates(table: Table, column: int, dates: np.ndarray) -> bool:
@@ -171,7 +205,10 @@ def _dates(table: Table, parts: Parts, options: ReadOptions) -> np.ndarray:
             raise InputError(f"{table.title(parts['date'])} holds no dates. Check --time-column.")
     else:
         months = (found["year"] - 1970) * 12 + found.get("month", 1) - 1
-        start = months.astype(np.int64).astype("datetime64[M]")
+        start = (months + 3 * (found.get("quarter", 1) - 1)).astype(np.int64).astype("M8[M]")
+    if "week" in found:  # By ISO 8601: week 1 starts on the Monday of 4 January's week.
+        monday = np.busday_offset(start.astype("M8[D]") + 3, 0, "backward", weekmask="Mon")
+        start = monday + (7 * (found["week"] - 1)).astype("m8[D]")
     elapsed = np.zeros(len(start))
     for part, values in found.items():
         elapsed += (values - part.startswith("day")) * _SECONDS.get(part, int(part == "clock"))
@@ -202,7 +239,7 @@ def _numbers(table: Table, column: int, part: str) -> np.ndarray:
 
 def _in_range(values: np.ndarray, part: str) -> np.ndarray:
     low, high = _RANGES.get(part, (0, 86400))
-    whole = values == np.floor(values) if part in ("year", "month") else True
+    whole = values == np.floor(values) if part in ("year", "month", "quarter", "week") else True
     return (values >= low) & (values < high + 1) & whole
 
 

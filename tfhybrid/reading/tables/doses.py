@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import replace
 
@@ -20,8 +21,8 @@ _UNSUPPORTED = {
     "ss": "a steady state. Write out the doses that lead to it",
     "addl": "additional doses. Give each dose its own row",
     "ii": "an interval between repeated doses. Give each dose its own row",
-    "cens": "a censored value. Leave that value empty",
 }
+_CENSORED = ("cens", "blq", "bql", "bloq")
 _OBSERVED = names.VALUE | {"dv", "conc", "concentration", "cp"}
 
 
@@ -43,17 +44,23 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
     events = {key: i for i, key in enumerate(keys) if i not in spoken_for}
     if not columns and not {"amt", "evid", "mdv"} & set(events):
         return table, {}, set()
+    if events.get("c") == 0 and set(table.labels(0)[1]) <= {"C", ".", ""}:  # NONMEM's IGNORE=C.
+        ignored = table.columns[0] == "C"
+        table, taken = table.rows(~ignored), taken | {0}
+        request.leave_out(table.title(0), "flag", f"it marks {ignored.sum()} row(s) to skip")
+        if ignored.all():
+            raise InputError("every row is marked with C, to be skipped.")
 
     def numbers(column: int) -> np.ndarray:
         found = blank_fills(table.numbers(column), options.fills)
         return np.where(np.isnan(found), 0.0, found)
 
-    def event(key: str) -> np.ndarray:
+    def event(key: str, labels: bool = False) -> np.ndarray:
         if key not in events:
             return np.zeros(len(table.lines))
         taken.add(events[key])
         request.note(table.title(events[key]), "flag", "it describes each row's event")
-        return numbers(events[key])
+        return table.labels(events[key])[0] if labels else numbers(events[key])
 
     def refuse(rows: np.ndarray, problem: str) -> None:
         if rows.any():
@@ -82,7 +89,7 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
         dosed |= given
     for key, what in _UNSUPPORTED.items():
         refuse(event(key) != 0, f"has {key.upper()}, which is not supported: {what}")
-    kind, compartment = event("evid"), event("cmt")
+    kind = event("evid")
     refuse(
         ~np.isin(kind, (0, 1, 2)),
         "has an EVID other than 0, 1 or 2. A reset (3 or 4) is not supported: give the rows from "
@@ -91,16 +98,28 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
     if "evid" in events:
         refuse(dosed & (kind != 1), "has a dose, but its EVID is not 1. Correct one of them")
     unobserved = (event("mdv") != 0) | (kind != 0)
-    for rows in (dosed if len(doses) < 2 else dosed & False, ~dosed & ~unobserved):
+    measured = ~dosed & ~unobserved
+    for key in _CENSORED:
+        advice = "a censored value. Leave that value empty, or give it an MDV of 1"
+        refuse((event(key) != 0) & measured, f"has {key.upper()}, which is not supported: {advice}")
+    alike = [(key, measured) for key in ("cmt", "dvid", "ytype")] + [("cmt", dosed)][
+        len(doses) > 1 :
+    ]
+    for key, rows in alike:
+        codes = event(key, labels=True)
         refuse(
-            rows & (compartment != compartment[np.argmax(rows)]),
-            "has another CMT than the like rows before it, which is not supported. Give each "
-            "compartment its own column of doses or of values",
+            rows & (codes != codes[np.argmax(rows)]),
+            f"has another {key.upper()} than the like rows before it, which is not supported. Give "
+            "each compartment or quantity its own column of doses or of values",
         )
     observed = [i for i, key in enumerate(keys) if key == "dv"] or [
         i for i, key in enumerate(keys) if key in _OBSERVED | dosed_variables
     ]
     data = list(table.columns)
+    if "id" in events and all(
+        re.fullmatch(r"\d\.\d+E\+\d\d", x) for x in table.labels(events["id"])[1]
+    ):
+        data[events["id"]] = table.numbers(events["id"])  # NONMEM writes subject 1 as 1.0000E+00.
     for i in set(observed) - set(columns.values()):
         values = table.numbers(i)
         data[i] = np.where(unobserved | (dosed & (values == 0)), np.nan, values)

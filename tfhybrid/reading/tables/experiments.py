@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
+from tfhybrid.reading.tables.date_parts import listed
 from tfhybrid.reading.tables.table import Table, spell
 
 _SHORTEST_RUN = 3  # Shuffled rows make shorter ones.
@@ -61,20 +64,39 @@ def _labels_trajectories(table: Table, column: int, taken: set[int], request: Re
     return not is_site or any(keys[i] in names.VARIABLE for i in rest)
 
 
-def refuse_restart(table: Table, stamps: np.ndarray, values: np.ndarray) -> None:
-    """Refuse runs of rows that cover one period at different times, which sorting would mix."""
+def experiment_flag(table: Table, stamps: np.ndarray) -> str:
+    """The flag for experiments, with a column whose labels would tell equal times apart."""
+    for i in range(min(len(table.names), 20)):
+        codes, labels = table.labels(i)
+        distinct = not pd.DataFrame({"label": codes, "time": stamps}).duplicated().any()
+        if distinct and 1 < len(labels) <= len(codes) / 2 and not names.is_time(table.names[i]):
+            return f"--experiment-column {listed(table, [i])}"
+    return "--experiment-column"
+
+
+def question_restart(table: Table, stamps: np.ndarray, values: np.ndarray) -> None:
+    """Refuse runs of rows that sorting would mix through each other, and warn if it moves a few."""
     starts = np.flatnonzero(stamps[1:] < stamps[:-1]) + 1
-    if not len(starts) or np.diff([0, *starts, len(stamps)]).min() < _SHORTEST_RUN:
+    lengths = np.diff([0, *starts, len(stamps)])
+    is_shuffled = lengths.mean() < _SHORTEST_RUN and lengths.min() < 2
+    if not len(starts) or len(stamps) < 2 * _SHORTEST_RUN or is_shuffled:
         return
-    first, second = np.split(np.arange(len(stamps)), starts)[:2]
-    low, high = stamps[first[[0, -1]]]
-    inside = stamps[second][(stamps[second] > low) & (stamps[second] < high)]
-    shared = (~np.isnan(values[first])).any(axis=0) & (~np.isnan(values[second])).any(axis=0)
-    if np.isin(inside, stamps[first]).all() or not shared.any():
+    runs = np.repeat(np.arange(len(lengths)), lengths)
+    distinct, first = np.unique(stamps, return_index=True)
+    turns = np.count_nonzero(np.diff(runs[first]))  # From run to run, in the order of time.
+    given = np.logical_or.reduceat(~np.isnan(values), [0, *starts])
+    if turns < len(lengths) or given.sum(axis=0).max() < 2:
+        return  # Periods out of order, or a run for each site.
+    if (spelled := [spell(stamp) for stamp in stamps]) == sorted(spelled):  # As 1, 10, 11, 2.
         return
-    if (spelled := [spell(stamp) for stamp in stamps]) != sorted(spelled):  # Not 1, 10, 11, 2.
-        raise InputError(
-            f"the time starts again at {table.place(starts[0])}. If these are several experiments, "
-            "label them in a column and give --experiment-column. If they are one series, sort "
-            "the rows by time."
-        )
+    message = (
+        f"the time starts again at {table.place(starts[0])}. If these are several experiments, "
+        f"label them in a column and give {experiment_flag(table, stamps)}."
+    )
+    # A stray row makes three turns.
+    if (
+        turns > max(min(3 * len(starts), 0.75 * len(distinct)), len(distinct) / 4)
+        and lengths.mean() >= _SHORTEST_RUN
+    ):
+        raise InputError(f"{message} If they are one series, sort the rows by time.")
+    warnings.warn(f"The rows were sorted, since {message}", HybridWarning, stacklevel=2)

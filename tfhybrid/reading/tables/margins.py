@@ -81,7 +81,8 @@ def find_extent(row: Callable[[int], Sequence[str]], numbers: Sequence[int], wor
         span = f"{word} {first}" if first == last else f"{word}s {first} to {last}"
         warnings.warn(f"Skipped {span}, {where} the table.{more}", HybridWarning, stacklevel=3)
 
-    if any(line(i).values and not line(i).words for i in range(extent.start)):
+    above = [line(i) for i in range(extent.start)]
+    if above and (form.fits(line(extent.start)) or any(x.values and not x.words for x in above)):
         say("above", numbers[0], numbers[extent.start - 1])
     if extent.stop < count:
         stated = "".join(f" {fill:g} there was taken to mean missing." for fill in extent.fills)
@@ -110,7 +111,11 @@ def _start(line: Callable[[int], _Line], count: int, form: _Form) -> int:
     above = (line(i).cells for i in range(valued[-1]))
     named_before = any(len(cells) == form.width and names.is_time(cells[0]) for cells in above)
     bare = narrow and not any(line(i).words for i in range(first))
-    return valued[-1] + 1 if (headed and not named_before) or bare else 0
+    # Facts about the station, right above a table with no header.
+    facts = valued[-1] == first - 1 > 0 and all(
+        line(i).words and len(line(i).cells) != form.width for i in range(first)
+    )
+    return valued[-1] + 1 if (headed and not named_before) or bare or facts else 0
 
 
 def _below(line: Callable[[int], _Line], count: int, form: _Form, start: int) -> Extent:

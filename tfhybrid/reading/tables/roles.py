@@ -224,7 +224,8 @@ def _settle_several_values(table: Table, roles: Roles, *, wanted: bool, repeats:
         choices = names.listing(table.names[i] or i + 1 for i in roles.values)
         raise InputError(
             f"{table.title(keys[0])} makes it a long table, but the values could be any of "
-            f"{choices}. Choose with --variable, and any error deviations with --std-variable."
+            f"{choices}. Choose with --variable, and any error deviations with --std-variable. "
+            "If the rows are of different experiments, give --experiment-column."
         )
 
 

@@ -16,7 +16,7 @@ from tfhybrid.reading.common.values import place_rows
 from tfhybrid.reading.tables.asides import beside_dates
 from tfhybrid.reading.tables.crosswise import times_down
 from tfhybrid.reading.tables.doses import take_doses
-from tfhybrid.reading.tables.experiments import find_experiments, refuse_restart
+from tfhybrid.reading.tables.experiments import experiment_flag, find_experiments, question_restart
 from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
 from tfhybrid.reading.tables.roles import Roles, assign_roles
 from tfhybrid.reading.tables.table import Table
@@ -107,7 +107,7 @@ def _assemble(
     if roles.experiment is not None:
         times = times.within(ranks[keep], experiments)
     elif not roles.is_long and roles.member is None:
-        refuse_restart(table, stamps, values)
+        question_restart(table, stamps, values)
     members, member_count = np.zeros(len(stamps), dtype=int), 1
     if roles.member is not None:
         members, member_labels = ranked(table, roles.member, empty)
@@ -135,7 +135,7 @@ def _assemble(
         both = f"{table.place(rows[i])} and {table.place(rows[j])}"
         remedy = (
             f"{advice}. If the time is in several columns, list them in --time-column. If the rows "
-            "are of different experiments, give --experiment-column"
+            f"are of different experiments, give {experiment_flag(table, stamps)}"
         )
         if times.experiments is not None:
             same += f" in experiment {str(times.experiments[times.index[rows[i]]])!r}"

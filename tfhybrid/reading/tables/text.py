@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import InputError
+from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_COLUMNS, check_shape
 from tfhybrid.reading.common.options import ReadOptions, Request
@@ -34,6 +34,7 @@ _MISSING = sorted({form(word) for word in cells.MISSING for form in (str, str.up
 # Before 3.1, pandas lost the last digit unless asked not to.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+_RUN_TOGETHER = re.compile(r"(\.\d+)(?=-\d+\.\d+(?![^-\s]))")  # In fixed columns: 1.2-999.9.
 _DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\d+[-/.]\d+) +(\d+:\d\d\S*)")
 
 
@@ -50,6 +51,9 @@ def read_text(data: bytes, request: Request, source: str) -> Table:
     if lines[0].lstrip()[:1] in "{[<" and lines[-1].rstrip()[-1:] in "}]>":
         raise InputError("it looks like JSON, XML or a web page, not a table. Save it as CSV.")
     separator = declared[1] if declared else find_separator(lines[:_SAMPLE_LINES], options.decimal)
+    ends = lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
+    if separator == SPACES and any(map(_RUN_TOGETHER.search, ends)):
+        lines = [_RUN_TOGETHER.sub(r"\1 ", line) for line in lines]
     extent = find_extent(lambda i: split(lines[i], separator), numbers, "line")
     lines, numbers = lines[extent.start : extent.stop], numbers[extent.start : extent.stop]
     sample = [split(line, separator) for line in lines[:_SAMPLE_LINES]]
@@ -118,12 +122,17 @@ def _check_widths(
     body: list[str], numbers: list[int], separator: str, width: int, reference: int
 ) -> None:
     """Refuse ragged rows, which pandas would pad. Empty cells past the last column are cut off."""
+    remarks = []
     for index, line in enumerate(body):
         count = count_cells(line, separator)
         if count == width:
             continue
         if count > width and not any(cell.strip() for cell in split(line, separator)[width:]):
             body[index] = line.rsplit(separator, count - width)[0]
+            continue
+        if count > width and separator == SPACES and _is_remark(line.split()[width - 1 :]):
+            body[index] = line.rsplit(None, count - width)[0]
+            remarks.append(line.split()[width])
             continue
         if count < width:
             advice = "Give every column a cell, with NaN for a missing value"
@@ -135,6 +144,15 @@ def _check_widths(
             f"line {numbers[index]} has {count} cell{'s' * (count != 1)} but line {reference} has "
             f"{width}. {advice}. Start any line that is only a note with #."
         )
+    if remarks:
+        message = f"Skipped what follows the last column in {len(remarks)} line(s): {remarks[0]!r}."
+        warnings.warn(message, HybridWarning, stacklevel=2)
+
+
+def _is_remark(end: list[str]) -> bool:
+    """Whether a row's last cell is a number, and only words or a star follow it."""
+    kinds = [cells.Kind.WORD if cell == "*" else cells.kind(cell) for cell in end]
+    return kinds[0] is not cells.Kind.WORD and set(kinds[1:]) == {cells.Kind.WORD}
 
 
 def _parse(

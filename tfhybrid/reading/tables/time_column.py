@@ -41,7 +41,9 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, list[
         column, why = found[0], "--time-column names it"
         parts = listed_parts(table, found) if len(found) > 1 else {}
     else:
-        dated = [i for i in free if _holds_dates(table, i)]
+        dated = [i for i in free if holds_dates(table, i)]
+        if not (dated or named or options.interval) and request.need_times:
+            dated = [i for i in free[:10] if _are_compact_dates(table.columns[i])][:1]
         parts = _spread_date(table, free, named, dated, request)
         column, why = (0, "") if parts else _one_column(table, named, dated, request)
     if parts:
@@ -51,16 +53,42 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, list[
     else:
         stamps, used = column_stamps(table, column, options), {column}
         request.note(table.title(column), "time", why)
+    if stamps.dtype.kind == "M":
+        stamps = _without_summer_time(table, stamps, used, request)
     spoken_for = request.spoken_for(table.names)
     others = [i for i in named if i not in used | spoken_for and names.key(table.names[i]) != "t"]
     if others:
         _warn(f"The times are in {table.title(min(used))}; {table.title(others[0])} was left out.")
     for i in others:
         request.note(table.title(i), "unused", "it is named like a time, but is not the time")
-    return stamps, [*used, *others]
+    return stamps, [*sorted(used), *others]
 
 
-def _holds_dates(table: Table, column: int) -> bool:
+def _without_summer_time(
+    table: Table, dates: np.ndarray, used: set[int], request: Request
+) -> np.ndarray:
+    """Local dates in standard time, if a column of zones changes as from EST to EDT."""
+    for i, name in enumerate(table.names[:20]):
+        if re.fullmatch(r"tz(_cd)?|time_?zone", names.key(name)):
+            codes, zones = table.labels(i)
+            summer = np.array([bool(re.fullmatch(r"\w+DT|\wEST|BST", zone)) for zone in zones])
+            if summer.any() and not summer.all():
+                used.add(i)
+                request.note(table.title(i), "part of a date", "it is the zone")
+                message = f"The times were put in standard time, by {table.title(i)}."
+                warnings.warn(message, HybridWarning, stacklevel=2)
+                return dates - summer[codes] * np.timedelta64(1, "h")
+    return dates
+
+
+def _are_compact_dates(data: np.ndarray) -> bool:
+    """Whether numbers are dates such as 20240131, whatever their name. An identifier is one."""
+    is_long = data.dtype.kind in "iu" and data[0] >= 10**7 and data[0] != data[-1]
+    return bool(is_long) and compact_dates(np.unique(data)) is not None
+
+
+def holds_dates(table: Table, column: int) -> bool:
+    """Whether a column starts with a date, which only its name may tell from a number."""
     if table.is_dates(column):
         return True
     data = table.columns[column]
