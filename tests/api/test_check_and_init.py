@@ -14,8 +14,8 @@ from tfhybrid.compiling import compile_cache
 MODELS = """import numpy as np
 import tensorflow as tf
 
-def in_numpy(x):
-    return np.sin(x)
+def mixed(x):
+    return np.sin(tf.abs(x))
 
 def three(x):
     a, b, c = tf.unstack(x, axis=-1)
@@ -40,7 +40,7 @@ def test_the_steps_that_init_prints_learn_the_missing_term(tmp_path, monkeypatch
     assert "The model passed." in shell(check).stdout
     result = shell(f"{learn} --minimiser lean-lbfgs")  # It compiles sooner.
     assert result.exit_code == 0 and "The correction helped" in result.stdout
-    run = tfhybrid.Run("results", physics="model.py:Oscillator")
+    run = tfhybrid.Run("results", physics="model.py:oscillator")
     assert run.summary["warnings"] == []
     assert "No check found anything suspect" in (run.path / "report.html").read_text("utf-8")
     # The data's equation has 0.3 (1 - x²) v where the model has -0.1 v.
@@ -58,18 +58,18 @@ def test_init_replaces_nothing_unless_told_to(tmp_path):
     with pytest.raises(InputError, match="Cannot write"):
         tfhybrid.init("run.toml")
     assert len(tfhybrid.init(overwrite=True)) == 3
-    assert "model.py:Oscillator" in (tmp_path / "run.toml").read_text()
+    assert "model.py:oscillator" in (tmp_path / "run.toml").read_text()
 
 
 @pytest.mark.parametrize(
     ("arguments", "status", "words"),
     [
-        ("--model mine.py:in_numpy --dt 0.1", 1, "line 5"),
-        ("--model mine.py:three --dt 0.1 --size 4", 1, "shapes  FAILED"),
+        ("--model mine.py:mixed --dt 0.1", 1, "line 5"),
+        ("--model mine.py:three --dt 0.1 --size 4", 1, "shapes     FAILED"),
         ("negative.csv --model mine.py:three --dt 0.1", 1, "first at index 2"),
         ("--model mine.py:three --dt 0.1", 0, "it gets 3 values"),
         ("--model mine.py:absent --dt 0.1", 2, "absent"),
-        ("--model mine.py:three", 2, "--dt"),
+        ("--model mine.py:three", 0, "Chose --dt"),
         ("--dt 0.1", 2, "--model"),
         ("negative.csv --model mine.py:three --size 3", 2, "not both"),
     ],

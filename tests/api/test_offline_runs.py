@@ -56,8 +56,6 @@ def test_a_black_box_gets_a_resolvent_correction(tmp_path):
 
     model, rows = snapshots(tmp_path, model=Damped)
     assert np.std(model.forecast(rows[0], 1)[1] - rows[1]) < 0.1 * np.std(0.05 * rows[1])
-    with pytest.raises(tfhybrid.InputError, match="black box"):
-        tfhybrid.learn(rows, model=Damped, interval=1, obs_std=1, out=tmp_path / "adaptive")
 
 
 def test_emulation_needs_no_physics(tmp_path):

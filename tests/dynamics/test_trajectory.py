@@ -109,7 +109,7 @@ def test_adjoint_and_tangent_against_finite_differences(kind, network):
 
 def test_an_error_in_a_tendency_shows_its_line():
     def broken(x):
-        return np.sin(x)
+        return np.sin(tf.abs(x))
 
     with pytest.raises(InputError, match=r"(?s)test_trajectory.py, line \d+.*np.sin.*TensorFlow"):
         TendencyHybrid(Physics(broken, dt=0.1, shape=(2,))).forecast([1.0, 2.0], 1)

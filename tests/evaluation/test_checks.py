@@ -25,7 +25,7 @@ def test_a_sound_hybrid_passes_everything():
         (lambda x: x[..., :1], "shapes", "must match"),
         (lambda x: tf.stack([x[1], -x[0]]), "shapes", "x[..., i]"),
         (lambda x: tf.reduce_mean(x) - x, "shapes", "in a batch"),
-        (lambda x: np.sin(x), "shapes", "np.sin(x)"),
+        (lambda x: np.sin(tf.abs(x)), "shapes", "np.sin(tf.abs(x))"),
         (lambda x: tf.math.log(-x), "finite output", "NaN"),
     ],
 )
@@ -64,6 +64,6 @@ def test_a_right_gradient_outside_xla_has_no_tangent_and_is_only_warned_of_for_x
 
 
 @pytest.mark.parametrize("factor", [0.9, 2.0])
-def test_a_black_box_gets_the_tests_that_need_no_derivative(factor):
+def test_a_black_box_gets_the_tests_that_need_no_adjoint(factor):
     checks = check_model(ResolventHybrid(Physics(step=lambda x: factor * x, dt=1, shape=(2,))))
-    assert [check.passed for check in checks] == [True, True, factor < 1]
+    assert [check.passed for check in checks] == [True, True, factor < 1, True]

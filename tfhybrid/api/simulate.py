@@ -20,7 +20,8 @@ from tfhybrid.problem.data import read_companion, read_design
 from tfhybrid.problem.forcing import holds_inputs, input_signals, time_labels, values_at
 from tfhybrid.problem.layout import as_states, state_coordinates
 from tfhybrid.problem.models import Model, open_model
-from tfhybrid.problem.simulation import Design, plan_experiment, true_states
+from tfhybrid.problem.simulation import Design, accurate_steps, plan_experiment, true_states
+from tfhybrid.problem.steps import describe_step, needs_step, with_trial_step
 from tfhybrid.progress import Progress
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
@@ -54,6 +55,7 @@ def simulate(
         times: The number of observation times. By default they are those of the `inputs`.
         obs_std: The deviation of the Gaussian noise.
         interval: The time between them: by default the model's step, or 0.05 for the Lorenz models.
+            A model with no step needs it, and gets a step that is accurate over it.
         observed_share: The chance that a value is observed. The others are NaN.
         spin_up: The time run before the first observation. By default the model's, or none
             from a `start`.
@@ -88,9 +90,6 @@ def simulate(
     given = read_companion(chosen, "background", start)
     opened = open_model(chosen, given)
     physics = opened.physics
-    if physics.shape is None and not callable(physics.initial) and np.ndim(physics.initial):
-        opened = open_model(chosen, size=len(physics.initial))
-        physics = opened.physics
     physics.require_parameters([name for name in vary if name not in physics.variables])
     table = read_design(chosen, physics.inputs)
     if table is None:
@@ -100,25 +99,39 @@ def simulate(
     require_room(
         2.0 * len(tables) * longest * (physics.resolved or physics.size), "Ask for fewer --times."
     )
-    interval = interval or physics.interval or physics.step_size
+    interval, is_open = interval or physics.interval, needs_step(physics)
+    if is_open and interval is None and times is not None:
+        raise InputError("Say how far apart the observation times are with --interval.")
+    spacings = [part.times for part in tables.values() if part is not None]
+    opened = with_trial_step(opened, *spacings, *([[0, interval]] if interval else []))
+    physics, interval = opened.physics, interval or opened.physics.step_size
     spin_up = (physics.spin_up if given is None else 0.0) if spin_up is None else spin_up
     starts = _given_starts(given, physics, len(tables), axis)
     from tfhybrid.evaluation.unseen import observed_quantities
 
-    held, runs = holds_inputs(chosen, opened.trained), []
+    held, plans, runs = holds_inputs(chosen, opened.trained), [], []
+    for number, (part, state) in enumerate(zip(tables.values(), starts, strict=True)):
+        generator = np.random.default_rng([chosen.seed, number])
+        design = plan_experiment(physics, part, times, interval, chosen.dose, held)
+        parameters = _varied_parameters(physics, vary, generator)
+        if state is None:
+            named = values_at(design.inputs, design.times[0]) | parameters
+            state = _first_state(physics, generator, named, axis == "experiment", vary)
+        state = _varied_start(physics, state, vary, generator)
+        plans.append((design, state, parameters, generator))
+    if is_open:
+        trial = _model(
+            opened, plans[0][0], {name: physics.parameters[name] for name in plans[0][2]}
+        )
+        physics = accurate_steps(trial, [plan[:2] for plan in plans], obs_std, chosen)
+        Progress(progress).say(describe_step(physics, opened.physics))
+        opened = opened._replace(physics=physics)
     with Progress(progress).bar("Simulating", len(tables) * longest) as advance:
-        for number, part in enumerate(tables.values()):
-            generator = np.random.default_rng([chosen.seed, number])
-            design = plan_experiment(physics, part, times, interval, chosen.dose, held)
-            parameters = _varied_parameters(physics, vary, generator)
-            state = starts[number]
-            if state is None:
-                named = values_at(design.inputs, design.times[0]) | parameters
-                state = _first_state(physics, generator, named, axis == "experiment", vary)
+        for number, (design, state, parameters, generator) in enumerate(plans):
             model = _model(opened, design, parameters)
             states = true_states(
                 model,
-                _varied_start(physics, state, vary, generator),
+                state,
                 design,
                 spin_up,
                 lambda done, before=number * longest: advance(before + min(done, longest)),  # type: ignore[misc]

@@ -20,7 +20,7 @@ def command(folder: str, overwrite: bool) -> None:
     if Path(folder) != Path():
         click.echo(f"  cd {shlex.quote(folder)}")
     click.echo(
-        "  tfhybrid check observations.csv --model model.py:Oscillator\n"
+        "  tfhybrid check observations.csv --model model.py:oscillator\n"
         "  tfhybrid learn --config run.toml\n\n"
         "Then put in your own equations and observations."
     )

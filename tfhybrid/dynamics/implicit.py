@@ -48,8 +48,8 @@ class ImplicitRungeKutta(Scheme):
         moved = [later + w * slope for later, w in zip(registers[1:], weights, strict=True)]
         return *moved, moved[-1]
 
-    def stage_field(self, field: Field, size: Tensor) -> Field:
-        return _ImplicitSlope(field, size * self.table[0][0])
+    def stage_field(self, field: Field, size: Tensor, start: Tensor) -> Field:
+        return _ImplicitSlope(field, size * self.table[0][0], start)
 
 
 # Order 4 and L-stable: Hairer and Wanner's scheme with γ = 1/4.
@@ -70,10 +70,14 @@ class _ImplicitSlope:
 
     Its derivative is (I - reach J)⁻¹ times that of f, by the implicit function theorem. Only the
     last Newton iteration is differentiated, which gives exactly that.
+
+    Newton's method begins at the step's `start`. In a fast transient x overshoots, and from there a
+    concentration would settle on a negative root.
     """
 
     field: Field
     reach: Tensor
+    start: Tensor
 
     def __call__(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
         slope, inverse = self._solve(state, coefficients, time)
@@ -107,7 +111,13 @@ class _ImplicitSlope:
             return turn + 1, *shaped_like(carry, (slope + step, inverse, change))
 
         zero = tf.zeros_like(state)
-        first = (tf.constant(0), zero, identity + zero[..., None], zero[..., :1] + 1)
+        guess = tf.math.divide_no_nan(tf.stop_gradient(self.start) - state, self.reach)
+        first = (
+            tf.constant(0),
+            tf.ensure_shape(guess, state.shape),
+            identity + zero[..., None],
+            zero[..., :1] + 1,
+        )
         _, slope, inverse, change = tf.while_loop(unsettled, iterate, first)
         slope = tf.where(change < UNSOLVED, slope, tf.constant(np.nan, slope.dtype))
         return tf.stop_gradient(slope), tf.stop_gradient(inverse)

@@ -235,6 +235,11 @@ class Physics:
             for role in self.signatures
         }
 
+    @property
+    def fault(self) -> InputError | None:
+        """The last exception of the user's code that was taken as NaN."""
+        return next(filter(None, (route.function.fault for route in self.routes.values())), None)
+
     def _plain_function(self, role: str) -> PlainFunction:
         inputs, example = dict.fromkeys(self.inputs, 1.0), None
         with contextlib.suppress(InputError), tf.init_scope():

@@ -127,6 +127,11 @@ class Route:
         """Whether the graph has to call the function as it is."""
         return not self.is_native and isinstance(self.trace(varying), str)
 
+    def present_answer(self) -> bytes:
+        """What NumPy code now gives for one sample, which changes with the globals it reads."""
+        samples = () if self.is_native else self.function.samples[:1]
+        return b"".join(self.function(*sample[:3]).tobytes() for sample in samples)
+
     @property
     def may_jump(self) -> bool:
         """Whether it is NumPy code whose result may jump at some time, as with `if t < 5`."""

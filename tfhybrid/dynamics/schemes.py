@@ -37,8 +37,8 @@ class Scheme(ABC):
     ) -> Registers:
         """The registers after a stage, given its `slope` at `registers[0]`."""
 
-    def stage_field(self, field: Field, size: Tensor) -> Field:
-        """What gives a stage's slope in a step of `size`. An implicit scheme solves for it here."""
+    def stage_field(self, field: Field, size: Tensor, start: Tensor) -> Field:
+        """What gives a stage's slope in a step from `start`. An implicit scheme solves for it."""
         return field
 
 

@@ -51,7 +51,7 @@ def _run(
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 plain, tangent = carry
-                now, field = flow.stage_time(time, size, stage), flow.stage_field(size)
+                now, field = flow.stage_time(time, size, stage), flow.stage_field(size, start[0])
                 slopes = derivative(field, plain[0], now, tangent[0])
                 return (
                     scheme.combine(plain, field(plain[0], c, now), stage, size),

@@ -42,10 +42,10 @@ class Flow:
     inset: float = 0.0
     sized_slope: Callable[[Tensor], Field] | None = None
 
-    def stage_field(self, size: Tensor) -> Field:
-        """What gives a stage's slope in a step of `size`."""
+    def stage_field(self, size: Tensor, start: Tensor) -> Field:
+        """What gives a stage's slope in a step of `size` from `start`."""
         slope = self.slope if self.sized_slope is None else self.sized_slope(size)
-        return self.scheme.stage_field(slope, size)
+        return self.scheme.stage_field(slope, size, start)
 
     def stage_time(self, time: Tensor, size: Tensor, stage: Tensor) -> Tensor:
         """The time of a stage, in a step of `size` that starts at `time`."""
@@ -152,7 +152,7 @@ def _forward(
                 if recording:
                     record = put(record, (taken + step) * rows + stage, registers[0])
                 now = flow.stage_time(time, size, stage)
-                slope = flow.stage_field(size)(registers[0], coefficients, now)
+                slope = flow.stage_field(size, state)(registers[0], coefficients, now)
                 return flow.scheme.combine(registers, slope, stage, size), record
 
             registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
@@ -206,7 +206,7 @@ def _backward(
 
                 registers, of_slope = pull_back(combine, (zeros, zero), registers)
                 inputs = (tf.gather(record, first_row + stage), coefficients)
-                field = flow.stage_field(size)
+                field = flow.stage_field(size, tf.gather(record, first_row))
                 of_state, more = pull_back(lambda x, c: field(x, c, now), inputs, of_slope)
                 return (registers[0] + of_state, *registers[1:]), gradient + more
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tfhybrid.backend import tf
+from tfhybrid.compiling.callbacks import watching_callbacks
 from tfhybrid.errors import InputError
 from tfhybrid.evaluation.probe import DERIVATIVE_STEPS, Probe
 
@@ -20,6 +21,7 @@ STABILITY_STEPS = 256
 GROWTH_LIMIT = 1e6
 SUBSTEPS = 8
 STEP_ERROR_LIMIT = 0.05  # Of the change over one step.
+DIFFERENCES_TOLERANCE = 3e-3
 NUDGES = 10.0 ** -np.arange(1, 9)
 
 Verdict = tuple[Any, str]
@@ -38,25 +40,44 @@ def check_model(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Che
     """Test shapes, finite output, stability and accuracy at dt, the derivatives, and XLA.
 
     The list ends early where a failure leaves the later tests without meaning. Derivatives in
-    "parameters" cover the network's weights and the estimated physical parameters. A black box
-    gets the first tests only.
+    "parameters" cover the network's weights and the estimated physical parameters. Code that is
+    called as it is has finite differences, which only the Taylor test tries.
 
     Args:
         state: A typical state. By default the model's `initial`, or values near 1.
     """
+    checks = check_output(model, state, time)
+    return checks + check_integration(model, state, time) if checks[-1].passed else checks
+
+
+def check_output(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
+    """The first of `check_model`'s tests, which any step serves."""
     trials = _Trials(model, first_state(model, state), float(time))
-    checks = []
-    for name, trial in [("shapes", trials.shapes), ("finite output", trials.finite)]:
-        checks.append(_attempt(name, trial))
-        if not checks[-1].passed:
-            return checks
-    checks.append(_attempt("stability", trials.stability))
-    if model.physics.step is not None:
-        return checks
-    checks.append(_attempt("accuracy", trials.accuracy))
+    shapes = _attempt("shapes", trials.shapes)
+    return [shapes, _attempt("finite output", trials.finite)] if shapes.passed else [shapes]
+
+
+def check_integration(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
+    """The rest of `check_model`'s tests, for a model that has passed `check_output`."""
+    trials, is_black_box = (
+        _Trials(model, first_state(model, state), float(time)),
+        model.physics.step,
+    )
     parts = ["state", "parameters"] if model.learned else ["state"]
-    for name, test in [("Taylor test", trials.taylor), ("adjoint test", trials.dot_product)]:
-        checks += [_attempt(f"{name} ({part})", functools.partial(test, part)) for part in parts]
+
+    def for_parts(name: str, test: Callable[[str], Verdict]) -> list[Check]:
+        return [_attempt(f"{name} ({part})", functools.partial(test, part)) for part in parts]
+
+    checks = [_attempt("stability", trials.stability)]
+    checks += [] if is_black_box else [_attempt("accuracy", trials.accuracy)]
+    if any(route.calls_python(model.estimate) for route in model.physics.routes.values()):
+        trials.tolerance = DIFFERENCES_TOLERANCE
+        # A black box can learn from complete states with no derivative at all.
+        found = for_parts("Taylor test", trials.taylor)
+        return checks + [check._replace(required=not is_black_box) for check in found]
+    checks += for_parts("Taylor test", trials.taylor) + for_parts(
+        "adjoint test", trials.dot_product
+    )
     return [*checks, _attempt("XLA", trials.xla)._replace(required=False)]
 
 
@@ -75,7 +96,7 @@ def first_state(model: Hybrid, state: Any) -> np.ndarray:
 
 def _attempt(name: str, trial: Callable[[], Verdict]) -> Check:
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), watching_callbacks(for_xla=False):
             passed, detail = trial()
     except (InputError, LookupError, tf.errors.OpError) as error:  # LookupError: no gradient.
         passed, detail = False, str(error).strip()
@@ -118,8 +139,9 @@ class _Trials:
 
     def shapes(self) -> Verdict:
         alone = np.stack([self._output(member) for member in self.batch])
-        together = self._output(self.batch)
-        if _mismatch(np.nan_to_num(alone), np.nan_to_num(together)) > self.tolerance:
+        together, routes = self._output(self.batch), self.model.physics.routes.values()
+        differ = _mismatch(np.nan_to_num(alone), np.nan_to_num(together)) > self.tolerance
+        if differ and any(route.is_native for route in routes):
             return False, (
                 "A state gives another result in a batch than alone. Index with x[..., i], and "
                 "give reductions and shifts axis=-1."
@@ -128,6 +150,8 @@ class _Trials:
 
     def finite(self) -> Verdict:
         bad = np.flatnonzero(~np.isfinite(self._output(self.state)))
+        if len(bad) and self.model.physics.fault:
+            raise self.model.physics.fault
         if len(bad):
             return False, (
                 f"{len(bad)} of {self.state.size} values are NaN or infinite, the first at index "
@@ -158,7 +182,7 @@ class _Trials:
             return False, f"Blows up within {run}, but not with `dt={self.dt / SUBSTEPS:g}`."
         return False, (
             f"Blows up within {run}, and with steps {SUBSTEPS} times smaller. Check the equations' "
-            "signs, or try a much smaller `dt=`."
+            "signs, or try a much smaller `dt=`, or `scheme='sdirk4'` if they are stiff."
         )
 
     def accuracy(self) -> Verdict:

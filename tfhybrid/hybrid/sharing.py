@@ -94,7 +94,7 @@ def _code(model: Hybrid, afresh: bool = False) -> Hashable:
 
 def _physics_code(physics: Physics) -> Hashable:
     identity = id(physics.tendency or physics.step), id(physics.stiff_rates), id(physics.observe)
-    if physics.options is not None or isinstance(physics.tendency, MissingPhysics | None):
+    if physics.options is not None or isinstance(physics.tendency, MissingPhysics):
         return identity
 
     def compute(state: Tensor, time: Tensor, values: Tensor) -> Any:
@@ -104,7 +104,9 @@ def _physics_code(physics: Physics) -> Hashable:
     rates = physics.stiff_rates
     rates = rates(physics.parameters) if callable(rates) else rates
     digest = what_it_computes(compute, [physics.size], [], [len(physics.inputs)])
-    return identity if digest is None else (digest, np.asarray(rates, complex).tobytes())
+    if digest is None:  # Its Jacobians are kept, so a global that it reads must not have changed.
+        return identity, *(route.present_answer() for route in physics.routes.values())
+    return digest, np.asarray(rates, complex).tobytes()
 
 
 def _network_code(model: Hybrid) -> Hashable:

@@ -19,7 +19,6 @@ from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.trajectory import Segments, integrate
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
-from tfhybrid.hybrid.sharing import shared_program
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -32,6 +31,8 @@ FEW_STEPS = 32
 MOST_STEPS, MOST_STEPS_IN_PYTHON = 2**15, 2**10
 LARGEST_STIFF_STATE = 200
 MOST_FAILURES = 3
+# Steps should stay stable if a fit doubles the estimated parameters. That may cost this factor.
+MARGIN = 4
 
 
 class Stretch(NamedTuple):
@@ -85,12 +86,13 @@ def choose_step(
             price = 10 + 2 * physics.size + physics.size**2 / 20
             budget = price * needs.plan()[2] if needs.is_complete else math.inf
         plain = explicit.needs(stretches, budget=budget)
-        if plain.is_complete and plain.plan()[2] <= budget or len(plain.counts) > len(needs.counts):
+        is_cheaper = plain.is_complete and plain.plan()[2] <= budget
+        if is_cheaper or len(plain.counts) > len(needs.counts):
             best, needs = physics, plain
     if not needs.counts:
-        raise InputError(
+        raise physics.fault or InputError(
             f"No step integrates {physics.name} from its first state: it blows up or gives NaN. "
-            "Check its equations and its start with `tfhybrid check`, or give `dt=`."
+            "Check its equations and its start, or give `dt=`."
         )
     dt, substeps, _ = needs.plan()
     return dataclasses.replace(best, dt=dt, substeps=substeps)
@@ -113,6 +115,13 @@ def step_error(model: Hybrid, stretches: Sequence[Stretch], errors: Errors) -> f
     return max(found)
 
 
+def usual_length(lengths: np.ndarray) -> float:
+    """The median of some intervals, without the round-off of the times that they lie between."""
+    median = float(np.quantile(lengths, 0.5, method="lower"))
+    neat = float(f"{median:.2g}")
+    return neat if abs(neat - median) < 1e-3 * median else float(f"{median:.12g}")
+
+
 class _Needs(NamedTuple):
     """The lengths of the intervals that could be integrated, and the steps that each needs."""
 
@@ -123,7 +132,7 @@ class _Needs(NamedTuple):
     def plan(self) -> tuple[float, int, float]:
         """The longest step and the fewest substeps that serve them all, and the steps in all."""
         lengths, counts = np.array(self.lengths), np.array(self.counts)
-        usual = float(f"{np.quantile(lengths, 0.5, method='lower'):.12g}")
+        usual = usual_length(lengths)
         halvings = math.ceil(
             math.log2(usual / (lengths / counts)[counts > 1].min(initial=usual)) - 0.05
         )
@@ -141,6 +150,8 @@ class _Needs(NamedTuple):
 
 class _Halving:
     def __init__(self, model: Hybrid, errors: Errors) -> None:
+        from tfhybrid.hybrid.sharing import shared_program  # It loads Keras.
+
         def program(
             constants: Any, weights: Tensor, state: Tensor, segment: Segments, series: Tensor
         ) -> Tensor:
@@ -151,21 +162,35 @@ class _Halving:
             return integrate(equations.flow(), state, equations.prepare(weights), segment)[1]
 
         self._program = shared_program(model, "step-halving", program)
-        self._fixed = (model.constants(), model.weight_vector())
-        self._physics, self._errors, self._sizes = (
-            model.physics,
-            errors,
-            np.zeros(model.physics.channels),
-        )
+        self._constants, self._weights = model.constants(), model.weight_vector()
+        self._physics, self._errors = model.physics, errors
+        self._sizes = np.zeros(model.physics.channels)
+        signs = np.sign([model.parameters[name] for name in model.estimate])
+        self._doubled = self._weights + np.r_[np.zeros(model.network_size), signs]
 
-    def run(self, state: np.ndarray, stretch: Stretch, at: int, count: int) -> np.ndarray:
+    def run(
+        self, state: np.ndarray, stretch: Stretch, at: int, count: int, weights: Any = None
+    ) -> np.ndarray:
         """The state at the end of interval `at`, after `count` steps."""
         start, end = stretch.times[at : at + 2]
         segment = Segments(
             np.array([start]), np.array([(end - start) / count]), np.array([count], np.int32)
         )
         series = np.zeros(0) if stretch.series is None else stretch.series[at]
-        return self._program(*self._fixed, state, segment, series)
+        weights = self._weights if weights is None else weights
+        return self._program(self._constants, weights, state, segment, series)
+
+    def _with_margin(self, state: np.ndarray, stretch: Stretch, at: int, count: int) -> int:
+        """`count`, or a few times more if larger parameters need that to stay within the errors."""
+        if np.array_equal(self._doubled, self._weights):
+            return count
+        steps, coarse = count, self.run(state, stretch, at, count, self._doubled)
+        while steps <= MARGIN * count:
+            fine = self.run(state, stretch, at, 2 * steps, self._doubled)
+            if self.distance(coarse, fine) <= 1:
+                return steps
+            steps, coarse = 2 * steps, fine
+        return count
 
     def _units(self, state: np.ndarray) -> np.ndarray:
         sizes = np.maximum(self._sizes, np.abs(state).reshape(len(self._sizes), -1).max(1))
@@ -211,12 +236,27 @@ class _Halving:
         failures: int = MOST_FAILURES,
         budget: float = math.inf,
     ) -> _Needs:
-        """Stops after so many intervals that `most` steps do not cross, or `budget` steps in all."""
+        """The steps that each interval needs.
+
+        It stops after `failures` intervals that `most` steps do not cross, or `budget` steps.
+        """
+        found = self._needs(stretches, most, failures, budget)
+        # A variable that starts at zero shows its size only later, and was held to too much.
+        first = np.abs(stretches[0].states[0]).reshape(len(self._sizes), -1).max(1)
+        by_size = ~(self._errors.absolute > 0).reshape(len(self._sizes), -1).all(1)
+        grew = (by_size & (self._sizes > 10 * first)).any()
+        if grew and found.is_complete and max(found.counts, default=1) > 1:
+            return self._needs(stretches, most, failures, budget)
+        return found
+
+    def _needs(
+        self, stretches: Sequence[Stretch], most: int, failures: int, budget: float
+    ) -> _Needs:
         lengths: list[float] = []
         counts: list[int] = []
 
         def cross(state: np.ndarray, stretch: Stretch, at: int) -> np.ndarray | None:
-            count = max(1, counts[-1] // 2) if counts and at else 1
+            count = max(1, counts[-1] // (2 * MARGIN)) if counts and at else 1
             coarse = self.run(state, stretch, at, count)
             limit = most if self._program.uses_xla else min(most, MOST_STEPS_IN_PYTHON)
             while count <= min(limit, budget - sum(counts)):
@@ -224,12 +264,12 @@ class _Halving:
                 allowed = np.clip(SHARE * (count / CHEAP_STEPS) ** 1.5, SHARE, LOOSEST_SHARE)
                 if self.distance(coarse, fine) <= allowed:
                     lengths.append(stretch.times[at + 1] - stretch.times[at])
-                    counts.append(count)
+                    counts.append(self._with_margin(state, stretch, at, count))
                     return fine
                 coarse, count = fine, 2 * count
             return None
 
-        self._sizes, missed = 0 * self._sizes, 0
+        missed = 0
         for crossed in self.march(stretches, cross):
             missed += not crossed
             if missed >= failures or (missed and budget < math.inf):

@@ -37,6 +37,8 @@ def prepare(command: str, settings: Settings, progress: Progress) -> Any:
     _refuse_others(method, command, settings)
     problem = method.prepare(setup)
     problem.method, problem.settings = method, problem.settings.but(members=problem.members)
+    for remark in problem.remarks:
+        progress.say(remark)
     return problem
 
 

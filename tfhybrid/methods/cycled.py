@@ -84,6 +84,13 @@ class CycledMethod(Method[Problem]):
         settings = setup.settings
         self.check(settings)
         problem = self.reopen(setup)
+        if problem.has_trial_step:
+            from tfhybrid.methods.cycled_steps import choose_steps
+
+            chosen, remark = choose_steps(problem)
+            setup.settings = settings = settings.but(**chosen)
+            problem = self.reopen(setup)
+            problem.remarks.append(remark)
         physics, trained = problem.physics, problem.model.trained
         problem.settings = settings.but(
             dt=physics.dt,

@@ -8,6 +8,7 @@ import xarray as xr
 
 from tfhybrid.methods.base import Result
 from tfhybrid.methods.baselines import Baselines
+from tfhybrid.methods.cycled_steps import check_steps
 from tfhybrid.methods.stages import Stages
 from tfhybrid.scoring import diagnostics, evidence
 from tfhybrid.scoring.outcome import Outcome
@@ -46,6 +47,7 @@ def judge(stages: Stages, outcome: Outcome) -> Result:
     unseen = evidence.against_unseen(member, baselines.rows, baselines.forecasters())
     true = evidence.against_truth(member, outcome)
     result.summary |= {"baselines": unseen.baselines} if unseen.baselines else {}
+    check_steps(member, outcome, result)
     result.scores |= unseen.scores | true.scores
     result.parameters = diagnostics.estimated_parameters(member, outcome)
     result.diagnostics = xr.Dataset(

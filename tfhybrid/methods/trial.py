@@ -67,9 +67,8 @@ def try_model(
 
 def _require_first_state(physics: Physics, rate: Tensor) -> None:
     """Later on, a state at which the model raises an exception only counts as NaN."""
-    for route in physics.routes.values():
-        if route.function.fault is not None and not np.isfinite(rate).all():
-            raise route.function.fault
+    if physics.fault is not None and not np.isfinite(rate).all():
+        raise physics.fault
 
 
 def require_true_jacobians(member: Member) -> None:

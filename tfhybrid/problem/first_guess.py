@@ -46,7 +46,7 @@ class FirstGuess:
         self._sites, values, std = self._as_sites(values, std, problem.times[: len(values)])
         channel, times = self._sites // self._points, problem.times[: len(values)]
         mean, spread, time = measure_scales(times, values, std, channel, physics.channels)
-        self._first_values = values[: problem.length]
+        self._values = values
         self.error_length = error_length(physics, self._sites, values, std, spread)
         self.scales = self._with_hidden(
             Scales(mean, spread, time if time > 0 else problem.interval)
@@ -60,11 +60,20 @@ class FirstGuess:
 
     def first_background(self) -> np.ndarray:
         """The first background: the user's values, else the earliest observed, else the mean."""
-        state = self._fill(self._first_values, np.repeat(self._resting, self._points))
+        state = self._fill(
+            self._values[: self._problem.length], np.repeat(self._resting, self._points)
+        )
         if (given := self._problem.given_background) is None:
             return state
         self._problem.physics.require_within_bounds(given, "--background")
         return np.where(np.isnan(given), state, given)
+
+    def seen_states(self, count: int) -> np.ndarray:
+        """The first background, and up to `count` states in all with NaN where nothing is seen."""
+        states = np.full((len(self._values[:count]), self._problem.physics.size), np.nan)
+        states[:, self._sites] = self._values[:count]
+        states[0] = self.first_background()
+        return states
 
     def tendency_scale(self) -> np.ndarray:
         """[variables], the size of the physics' terms. Its error is likely a share of that."""

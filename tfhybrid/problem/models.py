@@ -175,6 +175,8 @@ def _sized(
         own = load_physics(settings.physics) if isinstance(settings.physics, str) else None
         if (own or as_physics(settings.physics or physics)).shape is None:
             return dataclasses.replace(physics, shape=shape)
+    if shape is None and not callable(physics.initial) and not physics.variables:
+        shape = np.shape(physics.initial) or None
     if physics.shape is not None or shape is None:
         return physics
     if data is not None and size is None:

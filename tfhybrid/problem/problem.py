@@ -29,6 +29,7 @@ from tfhybrid.problem.models import named_physics, open_model
 from tfhybrid.problem.noise import estimate_noise
 from tfhybrid.problem.setup import Setup
 from tfhybrid.problem.splitting import is_test_row, require_horizon
+from tfhybrid.problem.steps import needs_step, with_trial_step
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings, flag
 from tfhybrid.usercode.user_code import load_object
@@ -63,6 +64,7 @@ class Problem(Setup):
         times: The observation times, snapped to the model's step.
         training_rows: The number of times before --test-from. The windows cover only these.
         inputs: The physics' inputs, by name.
+        has_trial_step: Nobody has given a step, and the physics' `dt` only stands in for one.
     """
 
     method: CycledMethod
@@ -94,6 +96,9 @@ class Problem(Setup):
             self.model = self.model._replace(
                 physics=dataclasses.replace(self.physics, dt=self.interval)
             )
+        self.has_trial_step = needs_step(self.physics)
+        given = [] if files.inputs is None else [files.inputs.times]
+        self.model = with_trial_step(self.model, data.times[: self.early_rows], *given)
         check_span(data.times, self.physics.step_size, data.source)
         self.times = snap_times(data.times, self.physics.step_size)
         self.interval = typical_interval(self.times[: self.early_rows], self.physics.step_size)

@@ -20,12 +20,14 @@ class Setup:
     Attributes:
         command: "learn" or "assimilate".
         method: The method, once it has been chosen.
+        remarks: What the method chose for the user while it prepared, to be told to them.
     """
 
     method: Method
 
     def __init__(self, settings: Settings, data: Data, command: str = "assimilate") -> None:
         self.settings, self.data, self.command = settings, data, command
+        self.remarks: list[str] = []
 
     @functools.cached_property
     def model(self) -> Model:

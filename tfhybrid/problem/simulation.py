@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,15 +11,20 @@ import numpy as np
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, InputError
+from tfhybrid.hybrid.step_choice import Errors
 from tfhybrid.problem.columns import column_labels
 from tfhybrid.problem.forcing import SAME_TIME, Signal, input_signals
+from tfhybrid.problem.steps import chosen_step, stretch_of
 from tfhybrid.reading.common.names import find
 from tfhybrid.series import Series
+from tfhybrid.settings import Settings
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
 
 TIMES_PER_CALL = 256
+# A truth's steps are chosen as for observations with this relative error, on so many experiments.
+RELATIVE_ERROR, TRIED_EXPERIMENTS = 1e-3, 8
 
 
 class Design(NamedTuple):
@@ -71,6 +76,27 @@ def plan_experiment(
     inputs = input_signals(physics, [table], times, held)
     even = count is not None and not doses
     return Design(times, np.isin(times, wanted), inputs, doses, interval if even else None)
+
+
+def accurate_steps(
+    model: Hybrid, runs: Sequence[tuple[Design, np.ndarray]], obs_std: float, settings: Settings
+) -> Physics:
+    """The model's physics, with steps that serve some experiments from their starts [n]."""
+    physics, stretches = model.physics, []
+    for design, state in runs[:: -(-len(runs) // TRIED_EXPERIMENTS)]:
+        # A single time has no interval of its own, and its spin-up still needs a step.
+        times = (
+            design.times if len(design.times) > 1 else design.times + np.r_[0, physics.step_size]
+        )
+        doses = np.zeros((len(times), physics.size)) if design.doses else None
+        for name, amounts in design.doses.items():
+            doses[:, physics.variables.index(name)] = amounts  # type: ignore[index]
+        stretch = stretch_of(times, state[None], design.inputs, doses)
+        series = [design.inputs[name].at(stretch.times) for name in physics.inputs]
+        stretches.append(stretch._replace(series=np.transpose(series)) if series else stretch)
+    is_finer = obs_std < RELATIVE_ERROR * np.abs(runs[0][1]).max()
+    errors = Errors(np.full(physics.size, obs_std if is_finer else np.nan), RELATIVE_ERROR)
+    return chosen_step(model, stretches, errors, settings)
 
 
 def true_states(
@@ -128,5 +154,5 @@ def _even_run(
 def _blew_up(physics: Physics) -> ComputationError:
     return ComputationError(
         f"{physics.name} blew up. Try a smaller --dt, or another --start. If it takes a root or a "
-        "logarithm, give it `bounds`."
+        "logarithm, give it `bounds`. If it is stiff, give --scheme sdirk4."
     )

@@ -1,0 +1,123 @@
+"""The integration step of a model that states none: chosen on the data, and checked after a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfhybrid.dynamics.named_schemes import STIFF_SCHEME, USUAL_SCHEME
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.hybrid.step_choice import Errors, Stretch, choose_step, step_error, usual_length
+from tfhybrid.problem.forcing import SAME_TIME, Signal
+from tfhybrid.problem.models import Model, named_physics
+from tfhybrid.settings import Settings
+
+if TYPE_CHECKING:
+    from tfhybrid.hybrid.models import Hybrid
+
+# After a fit, an error over one interval of this share of the observations' calls for other steps.
+WORST_SHARE = 0.25
+# Steps are tried on this many intervals, or on fewer of a large state.
+MOST_INTERVALS, MOST_VALUES, FEWEST_INTERVALS = 384, 2**15, 16
+
+
+def needs_step(physics: Physics) -> bool:
+    """Whether a step is still to be chosen. That of a black box with a fixed one must be given."""
+    return physics.dt is None and not physics.has_fixed_step
+
+
+def states_no_step(settings: Settings, model: Model) -> bool:
+    """Whether the step is ours or that of --dt, and not one that the model's author vouches for."""
+    own = named_physics(settings) if model.trained is None else None
+    return own is not None and own.options is None and needs_step(own)
+
+
+def with_trial_step(model: Model, *times: Any) -> Model:
+    """The model with a step to serve until one is chosen: the least spacing of some times."""
+    if not needs_step(model.physics):
+        return model
+    spacings = [usual_length(gaps[gaps > 0]) for gaps in map(np.diff, times) if (gaps > 0).any()]
+    return model._replace(physics=dataclasses.replace(model.physics, dt=min(spacings, default=1.0)))
+
+
+def trial_times(size: int) -> int:
+    """The number of times between which steps are tried, for a state of this size."""
+    return 1 + int(np.clip(MOST_VALUES // size, FEWEST_INTERVALS, MOST_INTERVALS))
+
+
+def stretch_of(
+    times: np.ndarray,
+    states: np.ndarray,
+    inputs: Mapping[str, Signal],
+    doses: np.ndarray | None = None,
+) -> Stretch:
+    """The first of some times [T], with `states` [1 to T, n] and `doses` [T, n] at them.
+
+    The times at which an input changes are added, since no step should straddle one.
+    """
+    most = trial_times(states.shape[1])
+    nodes = times = times[:most]
+    for signal in inputs.values():
+        own = signal.times[(signal.times > nodes[0]) & (signal.times < nodes[-1])]
+        after = np.searchsorted(nodes, own)
+        gaps = np.minimum(nodes[after] - own, own - nodes[after - 1])
+        nodes = np.union1d(nodes, own[gaps > SAME_TIME * (nodes[after] - nodes[after - 1])])
+
+    def at_nodes(rows: np.ndarray, blank: float) -> np.ndarray:
+        full = np.full((len(nodes), rows.shape[1]), blank)
+        full[np.searchsorted(nodes, times[: len(rows)])] = rows[:most]
+        return full[:most]
+
+    added = None if doses is None else at_nodes(doses, 0.0)
+    return Stretch(nodes[:most], at_nodes(states, np.nan), None, added)
+
+
+def chosen_step(
+    model: Hybrid, stretches: Sequence[Stretch], errors: Errors, settings: Settings
+) -> Physics:
+    """The physics with the steps that it needs. A scheme that the user names is kept."""
+    is_free = settings.scheme is None and model.physics.scheme == USUAL_SCHEME
+    # Steps that are too long are tried on purpose, and what goes wrong in them is no news.
+    with warnings.catch_warnings(action="ignore"):
+        physics = choose_step(model, stretches, errors, may_change_scheme=is_free)
+    return dataclasses.replace(physics, substeps=max(physics.substeps, model.physics.substeps))
+
+
+def step_settings(physics: Physics) -> dict[str, Any]:
+    """The settings that give a model the steps of this one."""
+    scheme = {"scheme": physics.scheme} if isinstance(physics.scheme, str) else {}
+    return {"dt": physics.dt, "substeps": physics.substeps} | scheme
+
+
+def step_flags(physics: Physics) -> str:
+    """The same as flags, without those that go without saying."""
+    usual = {"substeps": 1, "scheme": USUAL_SCHEME}
+    values = step_settings(physics) | {"dt": f"{physics.dt:.12g}"}
+    return " ".join(f"--{k} {value}" for k, value in values.items() if usual.get(k) != value)
+
+
+def describe_step(physics: Physics, before: Physics) -> str:
+    """What was chosen for a model that was as `before`, in a sentence or two."""
+    is_stiff = physics.scheme == STIFF_SCHEME != before.scheme
+    why = f"{physics.name} is stiff, so it gets an implicit scheme. " if is_stiff else ""
+    return f"{why}Chose {step_flags(physics)}, by halving the step until the result stood still."
+
+
+def step_warnings(
+    model: Hybrid, stretches: Sequence[Stretch], errors: Errors, settings: Settings
+) -> tuple[float, list[str]]:
+    """The `step_error` of a fitted model, and a warning with better steps if it is too large."""
+    with warnings.catch_warnings(action="ignore"):
+        error = step_error(model, stretches, errors)
+    if error <= WORST_SHARE:
+        return error, []
+    better = chosen_step(model, stretches, errors, settings.but(scheme=None))
+    size = f"by {error:.2g} times the observations' error" if np.isfinite(error) else "utterly"
+    return error, [
+        f"The steps are too long for the fitted model: halving them changes a forecast over one "
+        f"interval {size}, and the fit has made up for that. Run again with {step_flags(better)}."
+    ]
