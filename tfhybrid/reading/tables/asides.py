@@ -26,13 +26,12 @@ def _is_whole(table: Table, column: int) -> bool:
 
 
 def _counts(table: Table, column: int) -> bool:
-    """Whether whole numbers mostly rise by one, in the file's order or else once sorted."""
+    """Whether whole numbers mostly rise by one, or all do once they are sorted."""
     if table.is_words(column) or table.is_dates(column) or not _is_whole(table, column):
         return False
     numbers = pd.to_numeric(table.columns[column], errors="coerce")
-    return any(
-        (np.diff(order) == 1).sum() >= len(order) / 2 for order in (numbers, np.sort(numbers))
-    )
+    mostly = (np.diff(numbers) == 1).sum() >= len(numbers) / 2
+    return bool(mostly or (np.diff(np.sort(numbers)) == 1).all())
 
 
 def _is_about_another(table: Table, column: int) -> bool:

@@ -62,15 +62,9 @@ def named_parts(table: Table, free: list[int], date: int | None = None) -> Parts
     ]:
         parts.update(found[:1])
     if len(parts) == 2 and "year" in parts and pd.Index(table.columns[parts["year"]]).is_unique:
-        other = table.names[list(parts.values())[1]]
-        if names.key(other) in (
-            "mm",
-            "mn",
-            "day",
-            "days",
-            "#days",
-        ):  # Each year's rain, or its days of frost.
-            return {}
+        year, other = (names.key(table.names[i]) for i in parts.values())
+        if not year.endswith("yy") and other in ("mm", "mn", "wk", "day", "days", "#days"):
+            return {}  # Each year's rain, or its days of frost.
     return parts if len(parts) > 1 else {}
 
 
