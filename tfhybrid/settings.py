@@ -133,7 +133,7 @@ class ReadingSettings(Group):
     )
     date_format: str | None = _setting("reading", str, "The form of dates, such as %d/%m/%Y.")
     fill_value: tuple[float | str, ...] = _setting(
-        "reading", str, "A number or a word that means missing.", many=True
+        "reading", str, "A number or word that means missing; SITE=99 for one site.", many=True
     )
     decimal: str | None = _setting("reading", str, "The decimal mark.", choices=(".", ","))
     encoding: str | None = _setting("reading", str, "The encoding of a text file.")

@@ -64,6 +64,9 @@ _MONTH_NUMBERS = {
 }
 # Running seasons, such as DJ and DJF, count as their second month.
 SEASONS = {"djfmamjjasondj"[i : i + size]: i + 1 for i in range(12) for size in (2, 3)}
+_ABOUT_DATES = re.compile(
+    r"(^|[_/.])(date|datum|timestamp|datetime|(yyyy|aaaa|jjjj)_?mm\w*)($|[_/.])"
+)
 ROW_NUMBER = _words("index row id")
 FLAG = (
     r"(.*_)?(qc|qa|qf|qn|[qms]?flags?|quality|qual|qualifiers?|status|attributes)(_.*)?"
@@ -74,8 +77,11 @@ FLAG = (
 @lru_cache(maxsize=4096, typed=True)
 def tidy(name: object) -> str:
     """A name without padding or invisible marks, and with its accents in one form."""
-    text = re.sub(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m", "", str(name))
-    return " ".join(unicodedata.normalize("NFC", text).split())
+    text = str(name)
+    if not (text.isascii() and text.isprintable()):
+        text = re.sub(r"[\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m", "", text)
+        text = unicodedata.normalize("NFC", text)
+    return " ".join(text.split())
 
 
 @lru_cache(maxsize=4096, typed=True)
@@ -96,8 +102,7 @@ def is_time(name: object) -> bool:
 
 def is_about_dates(name: object) -> bool:
     """Whether a name speaks of dates, as MESS_DATUM and TIMESTAMP_START do."""
-    words = r"date|datum|timestamp|datetime|(yyyy|aaaa|jjjj)_?mm\w*"
-    return bool(re.search(rf"(^|[_/.])({words})($|[_/.])", key(name)))
+    return bool(_ABOUT_DATES.search(key(name)))
 
 
 def month_number(name: str) -> float:

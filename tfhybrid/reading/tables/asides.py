@@ -107,13 +107,13 @@ def set_aside(table: Table, free: list[int], request: Request) -> list[int]:
     is_long = (labelling - names.STATION_NUMBER | names.VALUE) & set(keys)
     rules = _RULES if is_long else (*_RULES, _PLACE)
     spoken_for = request.spoken_for(table.names)
-    aside = {}
+    patterns, aside = [re.compile(rule.pattern) for rule in rules], {}
     for i in free:
         # One station's number is a label. Several say what each row is for.
         numbering = keys[i] in names.STATION_NUMBER and not (names.VALUE & set(keys))
         if i not in spoken_for and (numbering or keys[i] not in labelling):
-            fits = (r for r in rules if re.fullmatch(r.pattern, keys[i]) and r.test(table, i))
-            if rule := next(fits, None):
+            named = (r for r, x in zip(rules, patterns, strict=True) if x.fullmatch(keys[i]))
+            if rule := next((r for r in named if r.test(table, i)), None):
                 aside[i] = rule
     if all(i in aside or table.is_words(i) for i in free):  # They are all there is to read.
         return free

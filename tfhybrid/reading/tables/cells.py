@@ -24,6 +24,9 @@ def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+# Most cells have one of these forms, which are quick to check.
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 _INFINITY = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 CLOCK = re.compile(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
@@ -76,6 +79,8 @@ def marks(cell: str) -> list[str]:
 
 def kind(cell: str) -> Kind:
     """Classify a cell."""
+    if _PLAIN.fullmatch(cell):
+        return Kind.VALUE
     cell = clean(cell)
     if is_missing(cell):
         return Kind.MISSING
@@ -87,12 +92,18 @@ def kind(cell: str) -> Kind:
 
 def is_date(cell: str) -> bool:
     """Whether a cell is spelled like a date."""
+    if _ISO_DATE.fullmatch(cell):
+        return True
     return bool(_DATE.fullmatch(clean(cell))) and not marks(clean(cell))
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that these cells prove, if they prove exactly one."""
-    proved = {found[0] for cell in cells if len(found := marks(clean(cell))) == 1}
+    proved: set[str] = set()
+    for cell in cells:
+        is_known = "." in proved and _PLAIN.fullmatch(cell)
+        if not is_known and len(found := marks(clean(cell))) == 1:
+            proved.add(found[0])
     return proved.pop() if len(proved) == 1 else None
 
 

@@ -77,6 +77,9 @@ def _transpose(table: Table, across: list[int], request: Request) -> Table:
     enough = [i for i in naming if all(labels[i]) and pd.Index(labels[i]).is_unique]
     naming = enough[:1] or naming
     sites = ["/".join(filter(None, row)) for row in zip(*(labels[i] for i in naming), strict=True)]
+    if sites and names.key(sites[-1]) in ("total", "totals"):
+        request.leave_out(table.place(len(sites) - 1), "unused", "it holds totals")
+        table, sites = table.rows(np.arange(len(sites) - 1)), sites[:-1]
     if not all(sites):
         raise InputError(f"{table.place(sites.index(''))} has no name for its site. Give it one.")
     request.note(f"the header from {table.title(across[0])}", "time", "it holds times")

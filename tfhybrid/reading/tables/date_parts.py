@@ -88,12 +88,12 @@ def listed_parts(table: Table, columns: list[int]) -> Parts:
 
 def unnamed_parts(table: Table) -> Parts:
     """With no header: a column of years that repeat, and the parts that tell their rows apart."""
-    whole = [i for i, data in enumerate(table.columns[:10]) if data.dtype.kind in "iu"]
+    whole = [i for i, data in enumerate(table.columns[:10]) if _is_whole(data)]
     years = (i for i in whole if 1600 <= table.columns[i].min() <= table.columns[i].max() <= 2400)
     if (year := next(years, None)) is None or pd.Index(table.columns[year]).is_unique:
         return {}
     ways = [{"year": year, part: year + 1} for part in ("month", "day of the year")]
-    if len(whole) > year + 3 and _is_day_of_year(table, year):
+    if set(range(year, year + 4)) <= set(whole) and _is_day_of_year(table, year):
         ways = [{"year": year, "month": year + 2, "day": year + 3}]
     ways += [{"year": year, "month": year - i, "day": year - 3 + i} for i in (1, 2)]
     ways = [
@@ -118,12 +118,15 @@ def unnamed_parts(table: Table) -> Parts:
     return parts
 
 
+def _is_whole(data: np.ndarray) -> bool:
+    return data.dtype.kind in "fiu" and bool((data == np.floor(data)).all())
+
+
 def _is_day_of_year(table: Table, year: int) -> bool:
     """Whether the column after the year only repeats the month and the day that follow it."""
     parts = {"year": year, "month": year + 2, "day": year + 3}
     again = {"year": year, "day of the year": year + 1}
-    numeric = all(data.dtype.kind in "iu" for data in table.columns[year : year + 4])
-    return numeric and np.array_equal(*(_dates(table, x, ReadOptions()) for x in (parts, again)))
+    return np.array_equal(*(_dates(table, x, ReadOptions()) for x in (parts, again)))
 
 
 def _until_distinct(table: Table, parts: Parts, whole: list[int]) -> Parts:

@@ -44,10 +44,12 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
     events = {key: i for i, key in enumerate(keys) if i not in spoken_for}
     if not columns and not {"amt", "evid", "mdv"} & set(events):
         return table, {}, set()
-    if events.get("c") == 0 and set(table.labels(0)[1]) <= {"C", ".", ""}:  # NONMEM's IGNORE=C.
-        ignored = table.columns[0] == "C"
-        table, taken = table.rows(~ignored), taken | {0}
-        request.leave_out(table.title(0), "flag", f"it marks {ignored.sum()} row(s) to skip")
+    if "c" in events and set(table.labels(events["c"])[1]) <= {"C", ".", ""}:  # IGNORE=C.
+        ignored = table.columns[events["c"]] == "C"
+        table, taken = table.rows(~ignored), taken | {events["c"]}
+        request.leave_out(
+            table.title(events["c"]), "flag", f"it marks {ignored.sum()} row(s) to skip"
+        )
         if ignored.all():
             raise InputError("every row is marked with C, to be skipped.")
 

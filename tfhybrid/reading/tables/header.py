@@ -124,9 +124,10 @@ def is_title(line: str, first: str, separator: str) -> bool:
     if any(names.is_time(word) for word in re.split(r"[\s,;|]+", line.strip())[:1]):
         return False
     if separator == SPACES:
-        return len(header) > len(row) + 1
+        return len(header) > len(row) + 1 or 2 * len(header) < len(row)
     # One name over "0,5" may be a header over a decimal comma.
-    return len(header) == 1 < len(row) and not marks(clean(first))
+    alone = len(header) == 1 or filled_width(header) == 1 < filled_width(row) - 1
+    return alone and len(row) > 1 and not marks(clean(first))
 
 
 def commented_header(above: list[str], separator: str, width: int, request: Request) -> list[str]:

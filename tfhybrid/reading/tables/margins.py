@@ -110,7 +110,7 @@ def _start(line: Callable[[int], _Line], count: int, form: _Form) -> int:
     narrow = all(3 * len(line(i).cells) < form.width and not line(i).words for i in valued)
     above = (line(i).cells for i in range(valued[-1]))
     named_before = any(len(cells) == form.width and names.is_time(cells[0]) for cells in above)
-    bare = narrow and not any(line(i).words for i in range(first))
+    bare = narrow and all(3 * len(line(i).cells) < form.width for i in range(first))
     # Facts about the station, right above a table with no header.
     facts = valued[-1] == first - 1 > 0 and all(
         line(i).words and len(line(i).cells) != form.width for i in range(first)

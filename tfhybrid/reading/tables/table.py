@@ -91,7 +91,7 @@ class Table:
         """The kinds of cell in a column, up to its first value."""
         data = self.columns[column]
         if data.dtype.kind != "O":
-            return set() if pd.isna(data).all() else {cells.Kind.VALUE}
+            return set() if (data != data).all() else {cells.Kind.VALUE}
         kinds = set()
         for cell in pd.unique(data[~pd.isna(data)]):
             kinds.add(cells.kind(str(cell)))

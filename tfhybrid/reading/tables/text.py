@@ -34,7 +34,7 @@ _MISSING = sorted({form(word) for word in cells.MISSING for form in (str, str.up
 # Before 3.1, pandas lost the last digit unless asked not to.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
-_RUN_TOGETHER = re.compile(r"(\.\d+)(?=-\d+\.\d+(?![^-\s]))")  # In fixed columns: 1.2-999.9.
+_RUN_TOGETHER = re.compile(r"-(?<=\d-)(?=\d+\.\d+(?![^-\s]))")  # In fixed columns: 1.2-999.9.
 _DATE_THEN_CLOCK = re.compile(r"(?<!\S)(\d+[-/.]\d+[-/.]\d+) +(\d+:\d\d\S*)")
 
 
@@ -53,7 +53,7 @@ def read_text(data: bytes, request: Request, source: str) -> Table:
     separator = declared[1] if declared else find_separator(lines[:_SAMPLE_LINES], options.decimal)
     ends = lines[:_SAMPLE_LINES] + lines[-_SAMPLE_LINES:]
     if separator == SPACES and any(map(_RUN_TOGETHER.search, ends)):
-        lines = [_RUN_TOGETHER.sub(r"\1 ", line) for line in lines]
+        lines = [_RUN_TOGETHER.sub(" -", line) for line in lines]
     extent = find_extent(lambda i: split(lines[i], separator), numbers, "line")
     lines, numbers = lines[extent.start : extent.stop], numbers[extent.start : extent.stop]
     sample = [split(line, separator) for line in lines[:_SAMPLE_LINES]]

@@ -42,6 +42,7 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, list[
         parts = listed_parts(table, found) if len(found) > 1 else {}
     else:
         dated = [i for i in free if holds_dates(table, i)]
+        dated.sort(key=lambda i: bool(re.search("_ende?$", names.key(table.names[i]))))
         if not (dated or named or options.interval) and request.need_times:
             dated = [i for i in free[:10] if _are_compact_dates(table.columns[i])][:1]
         parts = _spread_date(table, free, named, dated, request)
