@@ -6,8 +6,9 @@ import pytest
 import tensorflow as tf
 from keras import layers
 
-from tfhybrid import PeriodicPadding, Physics, TendencyHybrid
+from tfhybrid import PeriodicPadding, Physics, TendencyHybrid, load_model
 from tfhybrid.assimilation.operators import FunctionOperator
+from tfhybrid.exporting import export_model
 from tfhybrid.hybrid.stencil import Stencil
 from tfhybrid.usercode.user_code import load_network
 
@@ -25,6 +26,29 @@ def test_a_function_that_reads_a_changed_value(kind):
         rate = kind(value)
         end = TendencyHybrid(Physics(decay, dt=0.01, shape=(1,))).forecast([1.0], 10)[-1, 0]
         assert end == pytest.approx(np.exp(-0.1 * value))
+
+
+def test_a_changed_value_beside_a_call_to_python_or_a_parameter_of_zero():
+    def calls_python(x):
+        return -rate * tf.numpy_function(np.abs, [x], tf.float64)
+
+    def hides_it(x, k=0.0):
+        return -(k * rate) * x
+
+    for rate in (1.0, 3.0):
+        estimated = TendencyHybrid(Physics(hides_it, dt=0.01, shape=(1,)), estimate=["k"])
+        estimated.set_weight_vector([1.0])
+        for model in (estimated, TendencyHybrid(Physics(calls_python, dt=0.01, shape=(1,)))):
+            assert model.forecast([1.0], 10)[-1, 0] == pytest.approx(np.exp(-0.1 * rate))
+
+
+def test_a_numpy_function_that_reads_a_changed_value():
+    def decay(t, y):
+        return [-rate * np.abs(y[0])]
+
+    for rate in (1.0, 3.0):
+        end = TendencyHybrid(Physics(decay, dt=0.01, shape=(1,))).forecast([1.0], 10)[-1, 0]
+        assert end == pytest.approx(np.exp(-0.1 * rate))
 
 
 def test_an_operator_that_reads_a_changed_value():
@@ -79,6 +103,19 @@ def test_a_layer_that_is_adapted_again_or_copied():
         np.testing.assert_allclose(one.correction(STATES), (STATES - 2) / 2, rtol=1e-6)
 
 
+def test_an_adapted_layer_is_saved_and_exported(tmp_path):
+    network = keras.Sequential([keras.Input((2,), **FLOAT), adapted(3.0)])
+    model, expected = TendencyHybrid(STILL, network), (STATES - [3, 9]) / [3, 6]
+    model.save(tmp_path / "model.keras")
+    again = load_model(tmp_path / "model.keras", physics=STILL)
+    export_model(model, "keras", tmp_path / "plain.keras")
+    for found in (
+        again.correction(STATES),
+        keras.saving.load_model(tmp_path / "plain.keras")(STATES),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("periodic", [(True, False), (False, True)])
 def test_padding_wider_than_the_grid(periodic):
     expected = values = np.arange(12.0).reshape(1, 4, 3, 1)
@@ -121,3 +158,14 @@ def test_a_forecast_under_a_tape_has_gradients():
     in_start, in_rate = tape.gradient(end, [start, model.parameter_changes])
     assert float(in_start[0, 0]) == pytest.approx(np.exp(-0.2))
     assert float(in_rate[0]) == pytest.approx(2 * -0.1 * 3 * np.exp(-0.2))  # Per share of the rate.
+
+
+def test_a_correction_under_a_tape_has_gradients():
+    dense = layers.Dense(2, use_bias=False, kernel_initializer="ones", **FLOAT)
+    model, start = TendencyHybrid(STILL, keras.Sequential([dense])), tf.constant(STATES)
+    with tf.GradientTape() as tape:
+        tape.watch(start)
+        first = model.correction(start)[0, 0]
+    in_start, in_kernel = tape.gradient(first, [start, *model.learned])
+    np.testing.assert_allclose(in_start, [[1, 1]])
+    np.testing.assert_allclose(in_kernel, [[1, 0], [-2, 0]])

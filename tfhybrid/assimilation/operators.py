@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.compiling.fingerprint import what_it_computes
 from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.errors import blame_user_code
 
@@ -66,9 +68,9 @@ class FunctionOperator:
     function: Callable[[Tensor], Tensor]
     shape: tuple[int, ...]
 
-    @property
+    @functools.cached_property
     def key(self) -> Hashable:
-        return self.function, self.shape
+        return what_it_computes(self, lambda: self.function, [2, math.prod(self.shape)])
 
     def __call__(self, states: Tensor) -> Tensor:
         with blame_user_code("The observation operator"):

@@ -23,10 +23,12 @@ def runs_python(traced: Any) -> bool:
     return any(node.op in PYTHON_OPERATIONS for node in nodes)
 
 
-def what_it_computes(function: Callable[..., Any], *shapes: Any) -> Hashable | None:
+def what_it_computes(
+    function: Callable[..., Any], identity: Callable[[], Hashable], *shapes: Any
+) -> Hashable:
     """A key that is equal for functions of float64 tensors that compute the same, in one process.
 
-    None if the function runs Python, of which its graph says nothing.
+    A graph says nothing of the Python that it calls, so `identity` is asked for one that does.
     """
 
     def fresh(*tensors: Any) -> Any:
@@ -35,13 +37,11 @@ def what_it_computes(function: Callable[..., Any], *shapes: Any) -> Hashable | N
     specs = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
     with watching_callbacks(for_xla=False):
         traced = tf.function(fresh, autograph=False).get_concrete_function(*specs)
-    if runs_python(traced):
-        return None
     captured = [
         id(tensor) if tensor.dtype == tf.resource else tensor.numpy().tobytes()
         for tensor in traced.captured_inputs
     ]
-    return _graph_digest(traced), *captured
+    return _graph_digest(traced), identity() if runs_python(traced) else None, *captured
 
 
 def fingerprint(traced: Any, facts: str) -> str:
@@ -71,7 +71,9 @@ def _graph_digest(traced: Any) -> str:
         return hashlib.sha256(repr((parts, [*map(source, outputs)])).encode()).hexdigest()
 
     def settings(node: Any) -> list[Any]:
-        return [(name, value(node.attr[name])) for name in sorted(node.attr) if name[0] != "_"]
+        # A callback's token is a counter too.
+        names = sorted(name for name in node.attr if name[0] != "_" and name != "token")
+        return [(name, value(node.attr[name])) for name in names]
 
     def value(attribute: Any) -> Any:
         called = [attribute.func] if attribute.HasField("func") else attribute.list.func

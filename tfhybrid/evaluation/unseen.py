@@ -90,7 +90,8 @@ def predicted(
     def each() -> Tensor:
         return tf.map_fn(observe, (states, times, weights), fn_output_signature=tf.float64)
 
-    return tf.function(each, autograph=False)().numpy()
+    # Called as a concrete function, so that TensorFlow does not warn of tracing it again.
+    return tf.function(each, autograph=False).get_concrete_function()().numpy()
 
 
 def observed_quantities(model: Hybrid, states: np.ndarray, times: np.ndarray) -> dict[str, Any]:

@@ -116,15 +116,30 @@ def differentiable_forecast(
             "`forecast` has no gradient for this resolvent correction. Call model(states), which "
             "forecasts one period ahead and has one."
         )
-    states = tf.cast(tf.convert_to_tensor(states, dtype_hint=tf.float64), tf.float64)
-    shape = _state_shape(physics, tuple(states.shape))
-    flat, batch = reshape_tail(states, len(shape), (physics.size,)), states.shape.rank - len(shape)
-    equations = Equations(model, forced.constants())
+    flat, shape = _flat_tensor(physics, states)
+    equations, batch = Equations(model, forced.constants()), flat.shape.rank - 1
     segments = regular_segments(times, physics.step_size, every, count)
     rows = trajectory(
         equations.flow(), flat, equations.prepare(flatten(model.learned)), segments, steps
     )
     return reshape_tail(tf.transpose(rows, [*range(1, batch + 1), 0, batch + 1]), 1, shape)
+
+
+def differentiable_correction(model: Hybrid, forced: Hybrid, states: Any, times: Any) -> Tensor:
+    """`correction` as a tensor, as in `differentiable_forecast`."""
+    flat, shape = _flat_tensor(model.physics, states)
+    if model.network is None:
+        return reshape_tail(0 * flat, 1, shape)
+    equations, times = Equations(model, forced.constants()), tf.convert_to_tensor(times, tf.float64)
+    coefficients = equations.prepare(flatten(model.learned))
+    return reshape_tail(equations.correction(flat, coefficients, times), 1, shape)
+
+
+def _flat_tensor(physics: Physics, states: Any) -> tuple[Tensor, tuple[int, ...]]:
+    """The states [..., n], and the shape that each came in."""
+    states = tf.cast(tf.convert_to_tensor(states, dtype_hint=tf.float64), tf.float64)
+    shape = _state_shape(physics, tuple(states.shape))
+    return reshape_tail(states, len(shape), (physics.size,)), shape
 
 
 def warn_beyond_inputs(model: Hybrid, times: Any, steps: int) -> None:

@@ -216,8 +216,13 @@ class Hybrid(keras.Model):
             forecasting.warn_beyond_inputs(self, times, steps)
         return forecasting.forecast(model, states, steps, times, every, self.weight_vector())
 
-    def correction(self, states: Any, times: Any = 0.0, inputs: Any = None) -> np.ndarray:
-        """What the network adds at states [..., *shape]: a rate, or an amount per `steps` steps."""
+    def correction(self, states: Any, times: Any = 0.0, inputs: Any = None) -> Any:
+        """What the network adds at states [..., *shape]: a rate, or an amount per `steps` steps.
+
+        It is a NumPy array, or under a `GradientTape` a tensor, as from `forecast`.
+        """
+        if forecasting.is_recorded():
+            return forecasting.differentiable_correction(self, self._given(inputs), states, times)
         return forecasting.correction(self._given(inputs), states, times, self.weight_vector())
 
     def _given(self, inputs: Any) -> Hybrid:

@@ -7,6 +7,7 @@ identity: it may read a global that has changed, or hold values that are not amo
 
 from __future__ import annotations
 
+import functools
 import json
 import weakref
 from collections import OrderedDict
@@ -21,7 +22,6 @@ from tfhybrid.compiling.compilation import Compiled
 from tfhybrid.compiling.fingerprint import what_it_computes
 from tfhybrid.compiling.lowering import CacheKey
 from tfhybrid.dynamics.catalogue import MissingPhysics
-from tfhybrid.dynamics.physics import Physics
 from tfhybrid.hybrid import layers
 from tfhybrid.hybrid.stateless import apply_network, flatten
 
@@ -88,24 +88,27 @@ def _code(model: Hybrid, afresh: bool = False) -> Hashable:
     with tf.init_scope():
         state = tuple(weight.trainable or weight.numpy().tobytes() for weight in weights)
         if afresh or _traced.get(model, (None,))[0] != state:
-            _traced[model] = state, (_physics_code(model.physics), _network_code(model))
+            _traced[model] = state, (_physics_code(model), _network_code(model))
     return _traced[model][1]
 
 
-def _physics_code(physics: Physics) -> Hashable:
+def _physics_code(model: Hybrid) -> Hashable:
+    physics, names = model.physics, (*model.physics.inputs, *model.estimate)
     identity = id(physics.tendency or physics.step), id(physics.stiff_rates), id(physics.observe)
     if physics.options is not None or isinstance(physics.tendency, MissingPhysics):
         return identity
 
     def compute(state: Tensor, time: Tensor, values: Tensor) -> Any:
-        named = dict(zip(physics.inputs, tf.unstack(values), strict=True))
+        named = dict(zip(names, tf.unstack(values), strict=True))
         return physics.rate(state, time, named), physics.observed(state, time, named)
+
+    def called_python() -> Hashable:
+        # Its Jacobians are kept, so a global that it reads must not have changed.
+        return identity, *(route.present_answer() for route in physics.routes.values())
 
     rates = physics.stiff_rates
     rates = rates(physics.parameters) if callable(rates) else rates
-    digest = what_it_computes(compute, [physics.size], [], [len(physics.inputs)])
-    if digest is None:  # Its Jacobians are kept, so a global that it reads must not have changed.
-        return identity, *(route.present_answer() for route in physics.routes.values())
+    digest = what_it_computes(compute, called_python, [physics.size], [], [len(names)])
     return digest, np.asarray(rates, complex).tobytes()
 
 
@@ -120,10 +123,9 @@ def _network_code(model: Hybrid) -> Hashable:
         ]
         return json.dumps(settings, default=repr), tuple(network.input_shape), trainable
     sizes = [flatten(v).shape for v in (network.trainable_weights, network.non_trainable_weights)]
-    digest = what_it_computes(
-        lambda *given: apply_network(network, *given), *sizes, [2, *model.network_input_shape]
-    )
-    return digest or id(network), trainable
+    apply = functools.partial(apply_network, network)
+    shapes = (*sizes, [2, *model.network_input_shape])
+    return what_it_computes(apply, lambda: id(network), *shapes), trainable
 
 
 def _is_plain(layer: keras.Layer) -> bool:

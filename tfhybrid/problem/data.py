@@ -144,15 +144,20 @@ def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
         raise InputError("The model has no `inputs`, and there is no --dose. Drop --inputs.")
     options = ReadOptions(**settings.group("reading") | {"dose": {}})
     names, how = (*inputs, *settings.dose.values()), {"prefer": (), "experiments": True}
+
+    def read(options: ReadOptions, need_times: bool = True) -> Series:
+        more = {"need_times": need_times}
+        return _first_reading(settings, settings.inputs, [options], how | more, names)
+
     try:
-        attempts = [dataclasses.replace(options, interval=None), options]
-        return _first_reading(settings, settings.inputs, attempts, how, names)
+        return read(dataclasses.replace(options, interval=None))
     except InputError as error:
         with contextlib.suppress(InputError):  # A row for each experiment needs no time.
-            how["need_times"] = False
-            series = _first_reading(settings, settings.inputs, [options], how, names)
+            series = read(options, need_times=False)
             if len(series.times) in (1, len(series.experiment_labels)):
                 return series
+        with contextlib.suppress(InputError):
+            return read(options)
         raise InputError(f"--inputs: {error}") from None
 
 

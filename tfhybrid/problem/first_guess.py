@@ -44,6 +44,12 @@ class FirstGuess:
         if problem.settings.outlier_threshold:
             values = _without_gross_errors(values, std)
         self._sites, values, std = self._as_sites(values, std, problem.times[: len(values)])
+        if np.isnan(values).all():
+            what = "`observe`" if isinstance(problem.operator, QuantityOperator) else "--operator"
+            raise InputError(
+                f"{what} gives no finite values near the first state. Give a --background where it "
+                "does."
+            )
         channel, times = self._sites // self._points, problem.times[: len(values)]
         mean, spread, time = measure_scales(times, values, std, channel, physics.channels)
         self._values = values
@@ -169,12 +175,12 @@ class FirstGuess:
             start, np.nan_to_num(values), weights, probes, times, inputs
         )
         seen = np.isfinite(states) & (precision > 0)
-        if not seen.any():
-            raise InputError(
-                f"{'`observe`' if isinstance(operator, QuantityOperator) else '--operator'} gives "
-                "no finite values near the first state. Give a --background where it does."
-            )
         errors = np.divide(1.0, np.sqrt(precision), out=np.ones_like(states), where=seen)
+        # Values that push a state onto its bound have told of it, though no slope is left there.
+        pushed = self._on_bound(states) & ~seen
+        errors[pushed] = np.broadcast_to(np.where(seen, errors, 0).max(0), errors.shape)[pushed]
+        seen |= pushed & (errors > 0) if len(values) > self._problem.length else pushed
+        states = self._problem.physics.within_bounds(states)
         return np.arange(states.shape[1]), np.where(seen, states, np.nan), errors
 
     @functools.cached_property

@@ -46,7 +46,7 @@ def _labels_trajectories(table: Table, column: int, taken: set[int], request: Re
     """Whether a column's labels stand for experiments, and not for rows or sites."""
     codes, labels = table.labels(column)
     if len(labels) == len(codes) and not request.options.dose:
-        return False
+        return request.experiments and not request.need_times  # A table of covariates.
     keys = [names.key(name) for name in table.names]
     if keys[column] != "id" or request.options.dose or {"dv", "amt"} & set(keys):
         return True
