@@ -9,6 +9,7 @@ from keras import layers
 from tfhybrid import PeriodicPadding, Physics, TendencyHybrid, load_model
 from tfhybrid.assimilation.operators import FunctionOperator
 from tfhybrid.exporting import export_model
+from tfhybrid.hybrid.sharing import shared_program
 from tfhybrid.hybrid.stencil import Stencil
 from tfhybrid.usercode.user_code import load_network
 
@@ -169,3 +170,15 @@ def test_a_correction_under_a_tape_has_gradients():
     in_start, in_kernel = tape.gradient(first, [start, *model.learned])
     np.testing.assert_allclose(in_start, [[1, 1]])
     np.testing.assert_allclose(in_kernel, [[1, 0], [-2, 0]])
+
+
+def test_a_model_that_calls_python_keeps_its_program():
+    class Box:
+        dt, variables = 0.1, ("x",)
+
+        def step(self, state):
+            return np.array([float(f"{0.9 * state[0]!s}")])
+
+    first = TendencyHybrid(Box)
+    programs = [shared_program(model, "test", abs) for model in (first, first.variant())]
+    assert programs[0] is programs[1]
