@@ -157,7 +157,8 @@ class ErrorSettings(Group):
     obs_std: Any = _setting(
         "assimilation",
         "amount",
-        "Observation error: a deviation, or a file with one per site or a covariance.",
+        "Observation error: a deviation, or a file with one per site or a covariance. By default "
+        "it is estimated.",
     )
     operator: Any = _setting(
         "assimilation", "code", "What is observed: a matrix file or file.py:name."

@@ -21,10 +21,29 @@ def test_each_quantity_has_its_rmse_in_its_own_units():
     assert scores["unseen_mse_physics"] == 1 and verdict(scores)["network"] == "none"
 
 
-def test_independent_cases_get_the_interval_of_a_paired_t_test():
-    before, after = np.random.default_rng(0).uniform(1, 2, (2, 7))
-    expected = scipy.stats.ttest_rel(before, after).confidence_interval()
-    assert judged(True, physics=before, hybrid=after)["interval"] == pytest.approx(list(expected))
+def test_independent_cases_get_the_bootstraps_interval_for_the_fall_in_rmse():
+    errors = np.random.default_rng(0).uniform(1, 2, (2, 200)) * [[9], [1]]
+    expected = scipy.stats.bootstrap(
+        errors,
+        lambda a, b, axis: a.mean(axis) ** 0.5 - b.mean(axis) ** 0.5,
+        paired=True,
+        random_state=0,
+    ).confidence_interval
+    found = judged(True, physics=errors[0], hybrid=errors[1])["interval"]
+    assert found == pytest.approx(list(expected), abs=0.05 * np.ptp(expected))
+
+
+def test_errors_that_come_in_bursts_show_a_real_gain_and_no_other():
+    generator = np.random.default_rng(0)
+
+    def share_helped(factor):
+        size, first, second = scipy.signal.lfilter(
+            [0.8], [1, -0.6], generator.normal(size=(3, 500, 50))
+        )[..., 25:]
+        pairs = zip(*(1 + (np.exp(size) * e) ** 2 for e in (factor * first, second)), strict=True)
+        return np.mean([judged(physics=a, hybrid=b)["verdict"] == "helped" for a, b in pairs])
+
+    assert share_helped(1) < 0.06 and share_helped(4) > 0.5
 
 
 def test_autocorrelated_errors_with_no_real_gain_seldom_pass_for_one():

@@ -56,7 +56,7 @@ def evaluate(
         models: Built-ins, physics, hybrids, .keras files or run folders. The first is the baseline.
         leads: Observation times to the last lead. By default four windows.
         free_run: The time that the free run covers, or 0. By default 4096 observation intervals.
-        settings: As for `assimilate`. `obs_std` is needed. `set`, `dt` and `scheme` leave trained
+        settings: As for `assimilate`. `set`, `dt` and `scheme` leave trained
             models alone, unless all the models are trained.
 
     Returns:

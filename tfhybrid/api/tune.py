@@ -58,7 +58,7 @@ def tune(
             "forecast" scores forecasts against later observations, and stands in where too few
             can be withheld.
         overwrite: Start afresh, whatever tuning `out` holds.
-        settings: As for `assimilate`. `model` and `obs_std` are needed.
+        settings: As for `assimilate`. `model` is needed.
 
     Returns:
         The summary, with `best` and all the `points`.

@@ -57,16 +57,19 @@ def with_error(scores: dict[str, Any], name: str) -> str:
 
 def print_run(run: Any) -> None:
     """Print what a run found, and where it is."""
+    from tfhybrid.reporting.findings import baseline_columns
+
     summary = run.summary
     if summary["evidence"]["verdict"] != "none":
         click.echo(summary["evidence"]["text"] + "\n")
-    if baselines := summary.get("baselines"):
-        quantities = list(baselines["physics"])[:MOST_QUANTITIES]
+    if columns := baseline_columns(summary):
+        names = list(columns["Physics"])
         print_table(
-            ("Forecast RMSE", *(name.capitalize() for name in baselines)),
-            [(name, *(rmse[name] for rmse in baselines.values())) for name in quantities],
+            ("Forecast RMSE", *columns),
+            [(n, *(rmse.get(n) for rmse in columns.values())) for n in names[:MOST_QUANTITIES]],
         )
-        click.echo()
+        more = len(names) - MOST_QUANTITIES
+        click.echo(f"The report has {more} more.\n" if more > 0 else "")
     scores = summary["scores"]
     print_table(
         ("Score", "Value"),

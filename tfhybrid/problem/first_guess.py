@@ -177,9 +177,8 @@ class FirstGuess:
         seen = np.isfinite(states) & (precision > 0)
         errors = np.divide(1.0, np.sqrt(precision), out=np.ones_like(states), where=seen)
         # Values that push a state onto its bound have told of it, though no slope is left there.
-        pushed = self._on_bound(states) & ~seen
-        errors[pushed] = np.broadcast_to(np.where(seen, errors, 0).max(0), errors.shape)[pushed]
-        seen |= pushed & (errors > 0) if len(values) > self._problem.length else pushed
+        pushed, largest = self._on_bound(states) & ~seen, np.where(seen, errors, 0).max(0)
+        errors, seen = np.where(pushed & (largest > 0), largest, errors), seen | pushed
         states = self._problem.physics.within_bounds(states)
         return np.arange(states.shape[1]), np.where(seen, states, np.nan), errors
 

@@ -134,9 +134,10 @@ def score_text(run: Run, name: str) -> str:
 
 
 def _gained(run: Run, stem: str = "unseen") -> bool:
-    key = {"unseen": "verdict", "network": "network"}.get(stem, "")
-    if (run.summary.get("evidence") or {}).get(key, "helped") != "helped":
-        return False
+    word = (run.summary.get("evidence") or {}).get("verdict" if stem == "unseen" else stem)
+    if word is not None:
+        return word == "helped"
+    # One member of several has no verdict of its own.
     return (run.score(f"{stem}_gain") or 0) > 2 * (run.score(f"{stem}_gain_error") or 0)
 
 
@@ -164,14 +165,19 @@ def score_table(runs: Sequence[Run]) -> Table:
     return Table("Scores", _head(runs), rows)
 
 
+def baseline_columns(summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each quantity's RMSE by the title of its column, for the page and for the terminal."""
+    columns = {name.capitalize(): rmse for name, rmse in (summary.get("baselines") or {}).items()}
+    if (summary.get("evidence") or {}).get("verdict") == "none":  # The others repeat the physics.
+        columns = {name: columns[name] for name in ("Persistence", "Physics") if name in columns}
+    noise = summary.get("obs_std")
+    return columns | ({"Estimated noise": noise} if columns and noise else {})
+
+
 def baseline_table(run: Run) -> Table:
     """Each quantity's forecast RMSE by model, and its error if that was found from the data."""
-    columns = {
-        name.capitalize(): rmse for name, rmse in (run.summary.get("baselines") or {}).items()
-    }
+    columns = baseline_columns(run.summary)
     names = list(columns.get("Physics", ()))
-    if noise := run.summary.get("obs_std"):
-        columns["Estimated observation error"] = noise
     rows = [[name, *(number(rmse.get(name), 4) for rmse in columns.values())] for name in names]
     return Table("Forecast RMSE on unseen observations, in the data's units", ["", *columns], rows)
 

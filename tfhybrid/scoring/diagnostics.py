@@ -181,9 +181,12 @@ def health(
             if tunes_itself
             else " An error of the model or of --background-std can look the same."
         )
+        source = "what --obs-std states"
+        if member.problem.estimated_noise:
+            source, advice = "the first estimate", " If you know it, give --obs-std."
         notes.append(
-            f"The innovations put the observation error at {factor:.2g} times what --obs-std "
-            f"states.{advice}{other}"
+            f"The innovations put the observation error at {factor:.2g} times {source}."
+            f"{advice}{other}"
         )
     return counts, scores, notes
 

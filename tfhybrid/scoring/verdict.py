@@ -67,42 +67,57 @@ def compare_forecasts(
         ("network", "calibrated", "hybrid", "hybrid" in squares),
     ):
         if is_made:
-            gain, freedom = _gain(errors[before], errors[after], overlap, independent)
-            avoidable = max(average(errors[before]).mean - noise, abs(gain.mean), 1e-300)
-            scores |= {
-                "unseen_forecasts": int(np.sum(~np.isnan(errors["physics"]))),
-                f"{stem}_gain": gain.mean,
-                f"{stem}_gain_error": gain.error,
-                f"{stem}_freedom": freedom,
-                f"{stem}_reduction": gain.mean / avoidable,
-            }
+            found = _gains(errors[before], errors[after], overlap, independent)
+            avoidable = max(average(errors[before]).mean - noise, abs(found["gain"]), 1e-300)
+            found["reduction"] = found["gain"] / avoidable
+            scores["unseen_forecasts"] = int(np.sum(~np.isnan(errors["physics"])))
+            scores |= {f"{stem}_{name}": value for name, value in found.items()}
     return Comparison(baselines, scores)
 
 
-def _gain(
+def _gains(
     before: np.ndarray, after: np.ndarray, overlap: float, independent: bool
-) -> tuple[Estimate, float]:
-    """The mean fall in the error, and the degrees of freedom of its standard error."""
+) -> dict[str, float]:
+    """The falls in the MSE and in its root, their standard errors, and the degrees of freedom.
+
+    The verdict rests on the root. A poor model's squared errors vary so much that a test of their
+    mean misses even a tenfold fall, and a test of its logarithm finds falls that are not there.
+    """
     if np.isinf(after).any():
-        return Estimate(-math.inf, math.nan), math.nan
-    gains = (before - after)[~np.isnan(before)]
-    gain, count = average(gains), len(gains)
-    if not gain.error > 0:
-        return gain, count - 1.0
-    plain = float(gains.std(ddof=1))
+        return {"gain": -math.inf, "gain_error": math.nan}
+    known = ~np.isnan(before) & ~np.isnan(after)
+    before, after = before[known], after[known]
+    gain = _mean(before - after, overlap, independent)[0]
+    found = {"gain": gain.mean, "gain_error": gain.error}
+    if not math.isfinite(gain.mean):
+        return found
+    roots = [math.sqrt(part.mean()) or 1.0 for part in (before, after)]
+    # These have the difference of the roots as their mean, and twice its error to first order.
+    fall, freedom = _mean(before / roots[0] - after / roots[1], overlap, independent)
+    return found | {"rms_gain": fall.mean, "rms_gain_error": fall.error / 2, "freedom": freedom}
+
+
+def _mean(values: np.ndarray, overlap: float, independent: bool) -> tuple[Estimate, float]:
+    """The mean with its standard error, and that error's degrees of freedom."""
+    found, count = average(values), len(values)
+    if not found.error > 0:
+        return found, count - 1.0
+    plain = float(values.std(ddof=1))
     if independent:
-        return Estimate(gain.mean, plain / math.sqrt(count)), count - 1.0
+        return Estimate(found.mean, plain / math.sqrt(count)), count - 1.0
     # With a correlation time τ the error rests on a sum over about 3τ - 2 lags, each of which is
     # noisy. It is then as uncertain as one from so many times fewer cases.
-    correlation_time = count * (gain.error / plain) ** 2
-    return gain, count / max(3 * correlation_time - 2, overlap) - 1
+    correlation_time = count * (found.error / plain) ** 2
+    return found, count / max(3 * correlation_time - 2, overlap) - 1
 
 
 def _judge(scores: Mapping[str, float], stem: str) -> tuple[str, list[float] | None]:
     """The word for a gain, and its interval by Student's t."""
-    gain, error = (scores.get(f"{stem}_{part}", math.nan) for part in ("gain", "gain_error"))
-    if not math.isfinite(gain):
+    if not math.isfinite(gain := scores.get(f"{stem}_gain", math.nan)):
         return "none" if math.isnan(gain) else "helped" if gain > 0 else "harmed", None
+    # The members of a run from the first release have no gain in the root.
+    name = f"{stem}_rms_gain" if f"{stem}_rms_gain" in scores else f"{stem}_gain"
+    gain, error = scores[name], scores.get(f"{name}_error", math.nan)
     freedom = max(scores.get(f"{stem}_freedom", scores.get("unseen_forecasts", 0) - 1), 1)
     margin = float(error * scipy.special.stdtrit(freedom, (1 + CONFIDENCE) / 2))
     word = "helped" if gain > margin else "harmed" if gain < -margin else "undecided"
@@ -113,7 +128,7 @@ def verdict(scores: Mapping[str, float]) -> dict[str, Any]:
     """The `evidence` of summary.json, but for its `method`. A gain counts if its interval lacks 0.
 
     `verdict` is for the result against the physics as given, and `network` for the network against
-    the calibrated physics. The intervals are those of the scores `unseen_gain` and `network_gain`.
+    the calibrated physics. The intervals are those of `unseen_rms_gain` and `network_rms_gain`.
     """
     (word, interval), (network, own) = _judge(scores, "unseen"), _judge(scores, "network")
     calibration = _judge(scores, "calibration")[0]
@@ -137,7 +152,7 @@ def verdict(scores: Mapping[str, float]) -> dict[str, Any]:
         text = f"On unseen observations {subject.lower()}'s effect is within its uncertainty."
     if "none" not in (calibration, network):
         text += " " + _network_text(network, scores["network_reduction"])
-    words = {"verdict": word, "network": network, "text": text}
+    words = {"verdict": word, "calibration": calibration, "network": network, "text": text}
     return words | {"interval": interval, "network_interval": own}
 
 
