@@ -1,0 +1,120 @@
+"""What is to be explained: a model, the record that it was fitted to, and what a run found."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tfhybrid.dynamics.physics import Physics
+from tfhybrid.formulas.candidates import Visited
+from tfhybrid.formulas.vocabulary import Vocabulary
+from tfhybrid.hybrid.models import Hybrid
+from tfhybrid.learning.joint.record import Record
+from tfhybrid.learning.joint.starts import Starts
+
+MOST_VISITED_VALUES = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A record of N nodes and q observed quantities, and a model of n values.
+
+    Attributes:
+        physics: With its parameters as the run left them.
+        noise: [q], the observations' error. Unless `noise_is_stated`, only its pattern counts.
+        states: [N, n], the run's estimates. NaN where it has none.
+        series: The names of the record's series: the physics' inputs and the network's predictors.
+        test: [N], the nodes that no fit and no choice may see, if any.
+        network: The run's hybrid, if it has a network.
+        estimate: The parameters that are refitted with each formula, and `vary` those of them
+            that differ between experiments.
+        starts, memory: Those of the joint method, if that made the run.
+        horizon: The observation times that a forecast reaches ahead.
+        labels: What the data call the variables, for a model that does not name them.
+    """
+
+    physics: Physics
+    record: Record
+    noise: np.ndarray
+    states: np.ndarray
+    noise_is_stated: bool = True
+    series: tuple[str, ...] = ()
+    seasons: tuple[float, ...] = ()
+    test: np.ndarray | None = None
+    network: Hybrid | None = None
+    estimate: tuple[str, ...] = ()
+    vary: tuple[str, ...] = ()
+    starts: Starts | None = None
+    memory: float | None = None
+    horizon: int = 6
+    labels: tuple[Any, ...] = ()
+
+    @functools.cached_property
+    def names(self) -> Vocabulary:
+        """The names that terms may use."""
+        return Vocabulary.of(self.physics, self.series, self.labels)
+
+    def select(self, kept: np.ndarray) -> Case:
+        """The nodes that the mask `kept` marks."""
+        test = None if self.test is None else self.test[kept]
+        return replace(self, record=self.record.select(kept), states=self.states[kept], test=test)
+
+    @functools.cached_property
+    def timed_record(self) -> Record:
+        """The record with the time as one more series."""
+        record = self.record
+        trends = np.c_[record.trends, np.ones(len(record))]
+        return replace(record, series=np.c_[record.series, record.times], trends=trends)
+
+    @functools.cached_property
+    def visited(self) -> Visited:
+        """Some of the run's states, evenly spread."""
+        known = np.flatnonzero(np.isfinite(self.states).all(1))
+        some = known[:: 1 + len(known) * self.physics.size // MOST_VISITED_VALUES]
+        return Visited(self.states[some], self.timed_record.series[some])
+
+    def by_variable(self, values: np.ndarray) -> np.ndarray:
+        """Flat values [K, n] as [K × points, variables]."""
+        fields = values.reshape(len(values), self.physics.channels, -1)
+        return fields.swapaxes(1, 2).reshape(-1, self.physics.channels)
+
+    @functools.cached_property
+    def observed_variables(self) -> np.ndarray:
+        """[q], the variable that each observed quantity is, or -1."""
+        sites, physics = np.array(self.record.sites), self.physics
+        return np.where(sites < physics.size, sites * physics.channels // physics.size, -1)
+
+    @property
+    def hidden(self) -> list[int]:
+        """The indices of the variables that are never observed themselves."""
+        observed = self.observed_variables[self.record.seen.any(0)]
+        return [index for index in range(self.physics.channels) if index not in observed]
+
+    @functools.cached_property
+    def spreads(self) -> np.ndarray:
+        """[variables], each one's deviation about its mean. For one that stands still, its size."""
+        values = self.by_variable(self.visited.states)
+        std, size = values.std(0), np.abs(values.mean(0))
+        return np.where(std > 1e-6 * size, std, np.where(size > 0, 0.1 * size, 1.0))
+
+    @functools.cached_property
+    def obs_spreads(self) -> np.ndarray:
+        """[q], the same for each observed quantity, and no less than its noise."""
+        own = np.ma.masked_invalid(self.record.values).std(0).filled(0)
+        variables = self.observed_variables
+        on_grid = (variables >= 0) & bool(self.physics.periodic)
+        found = np.maximum(np.where(on_grid, self.spreads[variables], own), self.noise)
+        return np.where(found > 0, found, 1.0)
+
+    @functools.cached_property
+    def rates(self) -> np.ndarray:
+        """[variables], each one's usual rate of change."""
+        known, record = np.flatnonzero(np.isfinite(self.states).all(1)), self.record
+        pairs = np.diff(record.chain[known]) == 0
+        changes = np.diff(self.states[known], axis=0)[pairs]
+        slopes = self.by_variable(changes / np.diff(record.times[known])[pairs, None])
+        slowest = self.spreads / record.lengths.sum()
+        return np.maximum(np.sqrt(np.square(slopes).sum(0) / max(len(slopes), 1)), slowest)

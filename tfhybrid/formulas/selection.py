@@ -1,0 +1,248 @@
+"""From a case to its best formula: the network proposes, and the observations decide.
+
+As in the joint method, the model's error is the observations' over a *memory*. A short one forgives
+a wrong formula and so lets the search find its way. A long one tells formulas apart more sharply.
+The search climbs a ladder of memories, and keeps the longest that the data do not reject.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tfhybrid.errors import ComputationError, InputError
+from tfhybrid.formulas.candidates import Candidates, Formula
+from tfhybrid.formulas.case import Case
+from tfhybrid.formulas.library import build_library
+from tfhybrid.formulas.refit import Expansion, Quadratic, Refitter
+from tfhybrid.formulas.search import Criterion, Predictor, Search
+from tfhybrid.learning.joint.cost import Fit, JointCost
+from tfhybrid.learning.joint.propagator import Propagator
+from tfhybrid.learning.joint.starts import Starts
+from tfhybrid.learning.joint.uncertainty import long_run_variance
+
+MEMORIES = (0.25, 2.0, 16.0, 128.0, 1024.0)
+# The ladder ends at a memory whose criterion is this much worse than the best.
+REJECTED = 30.0
+# Prior deviations: of a weight, and of the logarithms of a term's constant and of a parameter.
+COEFFICIENT_STD, CONSTANT_STD, PARAMETER_STD = 30.0, 1.5, 1.0
+# An error that is not stated is taken as at least this share of its quantity's spread, so that no
+# term is found for the error of the integration scheme.
+LEAST_NOISE = 1e-3
+# The network is taken to be right to this share of its size, at this many independent states.
+NETWORK_ERROR, NETWORK_STATES = 0.2, 100
+# A dispersion is a noisy estimate, and one below this is taken as 1.
+CLEAR_DISPERSION = 2.0
+
+
+def candidates_for(
+    case: Case,
+    terms: Sequence[str] = (),
+    library: Sequence[str] = (),
+    degree: int | None = None,
+    correct: Sequence[str] = (),
+) -> tuple[Candidates, list[str]]:
+    """The candidates for a case, and remarks on those of the user's terms that are dependent."""
+    names, own_names = case.names, case.physics.variables or case.names.variables
+    for name in set(correct) - {*own_names, *names.variables}:
+        raise InputError(f"`correct=` names {name!r}. Give some of: {', '.join(own_names)}.")
+    pairs = enumerate(zip(own_names, names.variables, strict=True))
+    equations = tuple(index for index, pair in pairs if not correct or set(pair) & set(correct))
+    visited = dict(zip(names.variables, case.by_variable(case.visited.states).T, strict=True))
+    found, own = build_library(names, visited, len(equations), case.seasons, terms, library, degree)
+    candidates = Candidates(names, found, equations, case.rates[list(equations)], case.visited)
+    for index in np.flatnonzero(~np.isfinite(candidates.sizes))[:1]:
+        raise InputError(
+            f"The term {found[index].text()} is not finite at every state of the run. Change it, "
+            "or give a `library=` without it."
+        )
+    if len(candidates.repeats) == len(found):
+        raise InputError("Every term of the `library=` is zero at the run's states. Give others.")
+    return candidates, _dependences(candidates, own)
+
+
+def _dependences(candidates: Candidates, own: int) -> list[str]:
+    remarks, kept = [], list[int]()
+    texts, values = [term.text() for term in candidates.terms], candidates.at_visited
+    for index in range(own):
+        if index in candidates.repeats:
+            same = candidates.repeats[index]
+            what = "zero" if same is None else f"a multiple of {texts[same]}"
+            remarks.append(f"The term {texts[index]} is {what} at the run's states, and left out.")
+            continue
+        basis, column = values[:, kept] / candidates.sizes[kept], values[:, index]
+        shares = np.linalg.lstsq(basis, column / candidates.sizes[index])[0]
+        left = np.abs(basis @ shares - column / candidates.sizes[index]).max()
+        parts = [texts[kept[at]] for at in np.flatnonzero(np.abs(shares) > 1e-6)]
+        if left < 1e-12 and len(parts) < len(values) // 2:
+            remarks.append(
+                f"The term {texts[index]} is a sum of multiples of {', '.join(parts)}. It may "
+                "stand in for them, but no formula holds them all."
+            )
+        else:
+            kept.append(index)
+    return remarks
+
+
+def network_correction(case: Case) -> np.ndarray | None:
+    """What the network adds to the tendency at the visited states: [K × points, variables]."""
+    if (model := case.network) is None:
+        return None
+    states, series = case.visited
+    return case.by_variable(_correction(case, states, series)) / (model.period or 1.0)
+
+
+def _correction(case: Case, states: np.ndarray, series: np.ndarray) -> np.ndarray:
+    from tfhybrid.backend import tf
+    from tfhybrid.hybrid.equations import Equations
+
+    # Experiments share their times, so the series cannot be looked up by time.
+    model = case.network
+    equations = Equations(model, model.constants(), lambda _: tf.constant(series[:, :-1]))
+    weights = equations.prepare(tf.constant(model.weight_vector()))
+    return equations.correction(tf.constant(states), weights, tf.constant(series[:, -1])).numpy()
+
+
+def propose(
+    candidates: Candidates, correction: np.ndarray | None, most_terms: int
+) -> tuple[Formula, np.ndarray]:
+    """A sparse regression on the network's correction: its formula, and its weights [E × L]."""
+    weights = np.zeros(candidates.count)
+    if correction is None or not np.isfinite(correction).all():
+        return (), weights
+    targets = correction[:, list(candidates.equations)] / candidates.rates
+    if not (size := np.square(targets).mean()):
+        return (), weights
+    features = candidates.at_visited / np.where(candidates.sizes > 0, candidates.sizes, 1)
+    share = NETWORK_STATES / (targets.size * size * NETWORK_ERROR**2)
+    precision = np.kron(np.eye(targets.shape[1]), features.T @ features) * share
+    precision += np.eye(len(weights)) / COEFFICIENT_STD**2
+    pull = (targets.T @ features).ravel() * share
+    quadratic = Quadratic(np.square(targets).sum() * share, pull, precision, weights)
+    criterion = Criterion(candidates, NETWORK_STATES, most_terms)
+    formula = Predictor(quadratic, criterion, lambda one: np.array(one, int)).best(())[1]
+    places = list(formula)
+    weights[places] = np.linalg.solve(precision[np.ix_(places, places)], pull[places])
+    return formula, weights
+
+
+def joint_cost(case: Case, propagator: Propagator, memory: float, std: np.ndarray) -> JointCost:
+    """The cost of a case's record for any model, with these prior deviations [P] of its weights."""
+    noise = np.maximum(case.noise, LEAST_NOISE * case.obs_spreads * (not case.noise_is_stated))
+    # A variable that is not observed has the same relative error as those that are.
+    errors = case.spreads * np.exp(np.log(noise / case.obs_spreads).mean())
+    for variable in set(case.observed_variables) - {-1}:
+        errors[variable] = np.median(noise[case.observed_variables == variable])
+    points = case.physics.size // case.physics.channels
+    spread, first = np.repeat(case.spreads, points), case.visited.states[0]
+    starts = case.starts or Starts(first, first, spread * (1 if points > 1 else 3), known=False)
+    prior = np.zeros(len(std)), std, np.zeros((0, len(std)))
+    model_std = np.repeat(errors, points) / memory
+    return JointCost(propagator, case.timed_record, starts, noise, model_std, *prior, spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A finished search, the memory that it used, and the formula that the network proposed."""
+
+    search: Search
+    memory: float
+    proposed: Formula
+
+
+def select(
+    case: Case, candidates: Candidates, most_terms: int, correction: np.ndarray | None = None
+) -> Selection:
+    """Search for the best formula. `correction` is the network's, at the visited states."""
+    model = candidates.model(case.physics, case.estimate, case.series)
+    propagator = Propagator(model, case.record.sites, case.vary)
+    counts = candidates.count, len(candidates.guesses), len(case.estimate)
+    std = np.repeat([COEFFICIENT_STD, CONSTANT_STD, PARAMETER_STD], counts)
+
+    def refitter(memory: float) -> Refitter:
+        return Refitter(candidates, joint_cost(case, propagator, memory, std))
+
+    proposed, weights = propose(candidates, correction, most_terms)
+    ladder = [*MEMORIES[1:]] if case.memory is None else [case.memory]
+    ladder += [memory for memory in MEMORIES if memory > 2 * ladder[-1]]
+    formula, fit = _first_guess(case, refitter(ladder[0]), proposed, weights)
+    noise = refitter(1.0).cost.obs_std
+    least = 1.0 if case.noise_is_stated else ((LEAST_NOISE * case.obs_spreads / noise) ** 2).max()
+    criterion = Criterion(candidates, int(case.record.seen.sum()), most_terms, least)
+    found: dict[float, tuple[float, Formula, dict[Formula, Fit]]] = {}
+
+    def climb(memory: float, formula: Formula, fit: Fit) -> float:
+        own = refitter(memory)
+        if (around := own.expand(fit)) is not None:
+            search = Search(own, criterion, around).run(formula)
+            if (value := search.value(search.best) + search.around.volume) < np.inf:
+                found[memory] = value, search.best, search.fits
+                return value
+        return np.inf
+
+    for memory in ladder:
+        if climb(memory, formula, fit) > min((v for v, *_ in found.values()), default=0) + REJECTED:
+            break
+        _, formula, fits = found[memory]
+        fit = fits[formula]
+    if case.memory is None and min(found, key=found.__getitem__, default=0) in (0, ladder[0]):
+        climb(MEMORIES[0], formula, fit)
+    if not found:
+        raise ComputationError(
+            f"{case.physics.name} gives no finite forecasts from the run's states, with or without "
+            "terms. Learn again with a smaller step, or give the model `bounds`."
+        )
+    good = min(found.values())[0] + math.log(criterion.observations)
+    memory = max(memory for memory, (value, *_) in found.items() if value <= good)
+    _, formula, fits = found[memory]
+    own = refitter(memory)
+    search = Search(own, criterion, Expansion(own.cost, fits[formula]), fits)
+    if (factor := dispersion(search)) > CLEAR_DISPERSION:
+        search.criterion = replace(criterion, dispersion=factor)
+        search.run(formula)
+    return Selection(search, memory, proposed)
+
+
+def _first_guess(
+    case: Case, refitter: Refitter, proposed: Formula, coefficients: np.ndarray
+) -> tuple[Formula, Fit]:
+    """The run's states, with forecasts in between. A proposal that runs away is given up."""
+    record, propagator = refitter.cost.record, refitter.cost.propagator
+    given = np.c_[case.states, np.zeros((len(record), len(case.vary)))]
+    known, nodes = np.isfinite(given).all(1), np.arange(len(record))
+    joined = np.stack([np.interp(nodes, nodes[known], column[known]) for column in given.T], 1)
+    given = np.where((known | record.begins)[:, None], joined, np.nan)
+    reach = np.abs(joined).max() + 10 * case.spreads.max()
+    weights = np.r_[coefficients, np.zeros(propagator.size - len(coefficients))]
+    for formula, own in ((proposed, weights), ((), 0 * weights)):
+        ahead = propagator.advance(record, own, given)[0]
+        if (np.abs(ahead) < reach).all():
+            return formula, Fit(np.where(np.isnan(given), np.roll(ahead, 1, 0), given), own)
+    return (), Fit(joined, 0 * weights)
+
+
+def dispersion(search: Search) -> float:
+    """How many times more the terms' scores vary than independent residuals would let them.
+
+    Each weight's score is a sum over the nodes, whose long-run variance allows for correlated
+    residuals. It is compared with the weight's information, and the median is taken.
+    """
+    around, candidates = search.around, search.refitter.candidates
+    residuals, free = around.residuals, search.refitter.free(search.best)
+    # At the best states, the residuals' slopes in them cancel but for the link to the next node.
+    passed = np.einsum("ki,kij->kj", residuals.states, around.before)
+    through = np.einsum("ki,kip->kp", np.roll(passed, -1, 0), around.moves)
+    scores = np.einsum("ki,kip->kp", residuals.states, around.own_w)
+    scores += np.einsum("ki,kip->kp", residuals.observations, around.seen_w)
+    scores += np.roll(through, 1, 0) - through
+    information = np.diag(around.precision)
+    shares = np.linalg.solve(around.precision[np.ix_(free, free)], around.precision[free])
+    own = information - (shares * around.precision[free]).sum(0)
+    scores = scores - scores[:, free] @ shares
+    telling = np.flatnonzero((own > 100 / COEFFICIENT_STD**2)[: candidates.count])
+    totals = np.array([long_run_variance(scores[:, place]) for place in telling])
+    variance = search.criterion.variance(residuals.total)
+    return float(np.median(totals / own[telling]) / variance) if len(telling) else 1.0
