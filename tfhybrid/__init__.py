@@ -13,6 +13,7 @@ from tfhybrid.version import __version__ as __version__
 if TYPE_CHECKING:  # For editors and type checkers. A test keeps these equal to `_HOMES`.
     from tfhybrid.api.check import check as check
     from tfhybrid.api.evaluate import evaluate as evaluate
+    from tfhybrid.api.explain import explain as explain
     from tfhybrid.api.export import export as export
     from tfhybrid.api.forecast import forecast as forecast
     from tfhybrid.api.learner import Learner as Learner
@@ -63,6 +64,7 @@ _HOMES = {
     "check": "api.check",
     "evaluate": "api.evaluate",
     "tune": "api.tune",
+    "explain": "api.explain",
     "export": "api.export",
     "init": "api.starter",
     "report": "api.report",

@@ -6,6 +6,7 @@ docs/extending.md has an example of each.
 from tfhybrid.assimilation.objective import Minimum, Objective
 from tfhybrid.assimilation.priors import Background, Prior
 from tfhybrid.dynamics.schemes import RungeKutta, Scheme
+from tfhybrid.formulas.corrected import with_terms
 from tfhybrid.methods.base import Method, Result
 from tfhybrid.methods.cycled import CycledMethod
 from tfhybrid.problem.member import Member
@@ -27,4 +28,5 @@ __all__ = [
     "Scheme",
     "Setup",
     "Store",
+    "with_terms",
 ]

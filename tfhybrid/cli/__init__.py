@@ -14,7 +14,7 @@ from tfhybrid.version import __version__
 
 COMMANDS = (
     *("demo", "init", "inspect", "check", "simulate", "assimilate", "learn", "resume", "forecast"),
-    *("evaluate", "tune", "report", "export", "reproduce"),
+    *("explain", "evaluate", "tune", "report", "export", "reproduce"),
 )
 
 

@@ -128,7 +128,9 @@ class Candidates:
     @functools.cached_property
     def surprises(self) -> np.ndarray:
         """[L], -2 log of a term's prior probability in one equation. Infinite if it is left out."""
-        complexity = np.array([term.complexity for term in self.terms], float).clip(USUAL_COMPLEXITY)
+        complexity = np.array([term.complexity for term in self.terms], float).clip(
+            USUAL_COMPLEXITY
+        )
         complexity[list(self.repeats)] = np.inf
         logs = -np.log(COMPLEXITY_ODDS) * complexity
         return -2 * (logs - np.logaddexp.reduce(logs) - np.log(len(self.equations)))

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from tfhybrid.backend import tf
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.formulas.candidates import Visited
 from tfhybrid.formulas.vocabulary import Vocabulary
+from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
 
-MOST_VISITED_VALUES = 2**16
+MOST_VISITED_VALUES = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +26,17 @@ class Case:
     """A record of N nodes and q observed quantities, and a model of n values.
 
     Attributes:
-        physics: With its parameters as the run left them.
+        physics: With its parameters as they were given.
         noise: [q], the observations' error. Unless `noise_is_stated`, only its pattern counts.
         states: [N, n], the run's estimates. NaN where it has none.
         series: The names of the record's series: the physics' inputs and the network's predictors.
         test: [N], the nodes that no fit and no choice may see, if any.
         network: The run's hybrid, if it has a network.
-        estimate: The parameters that are refitted with each formula, and `vary` those of them
-            that differ between experiments.
-        starts, memory: Those of the joint method, if that made the run.
+        estimates: The run's values of the parameters that are refitted with each formula. `vary`
+            names those that differ between experiments.
+        must_estimate: Whether the user asked for them, or they may also stay as given.
+        starts, memory, filter_memory: Those of the joint method, if that made the run.
+        quantities: [q], the name of what each observed value is. A field's sites share one.
         horizon: The observation times that a forecast reaches ahead.
         labels: What the data call the variables, for a model that does not name them.
     """
@@ -45,10 +50,13 @@ class Case:
     seasons: tuple[float, ...] = ()
     test: np.ndarray | None = None
     network: Hybrid | None = None
-    estimate: tuple[str, ...] = ()
+    estimates: Mapping[str, float] = field(default_factory=dict)
+    must_estimate: bool = False
     vary: tuple[str, ...] = ()
     starts: Starts | None = None
     memory: float | None = None
+    filter_memory: float | None = None
+    quantities: tuple[str, ...] = ()
     horizon: int = 6
     labels: tuple[Any, ...] = ()
 
@@ -85,7 +93,14 @@ class Case:
     def observed_variables(self) -> np.ndarray:
         """[q], the variable that each observed quantity is, or -1."""
         sites, physics = np.array(self.record.sites), self.physics
-        return np.where(sites < physics.size, sites * physics.channels // physics.size, -1)
+        found = np.where(sites < physics.size, sites * physics.channels // physics.size, -1)
+        # Values between a field's points are computed quantities, which go by their field's name.
+        fields = {
+            name: i for i, name in enumerate(physics.variables or ["state"]) if physics.periodic
+        }
+        for place, name in enumerate(self.quantities):
+            found[place] = fields.get(name, found[place])
+        return found
 
     @property
     def hidden(self) -> list[int]:
@@ -118,3 +133,24 @@ class Case:
         slopes = self.by_variable(changes / np.diff(record.times[known])[pairs, None])
         slowest = self.spreads / record.lengths.sum()
         return np.maximum(np.sqrt(np.square(slopes).sum(0) / max(len(slopes), 1)), slowest)
+
+    @functools.cached_property
+    def correction(self) -> np.ndarray | None:
+        """What the network adds to the tendency at the visited states: [K × points, variables]."""
+        if (model := self.network) is None:
+            return None
+        states, series = map(tf.constant, self.visited)
+        # Experiments share their times, so the series cannot be looked up by time.
+        equations = Equations(model, model.constants(), lambda _: series[:, :-1])
+        weights = equations.prepare(tf.constant(model.weight_vector()))
+        added = equations.correction(states, weights, series[:, -1]).numpy()
+        return self.by_variable(added) / (model.period or 1.0)
+
+    def tendency(self, parameters: Mapping[str, float]) -> np.ndarray:
+        """The physics' tendency there, with these values of some parameters."""
+        states, series = map(tf.constant, self.visited)
+        named = {name: series[:, self.series.index(name)] for name in self.physics.inputs}
+        # With all of them as tensors, NumPy code is traced once.
+        values = {**self.physics.parameters, **parameters}
+        named |= {name: tf.constant(value, tf.float64) for name, value in values.items()}
+        return self.by_variable(self.physics.rate(states, series[:, -1], named).numpy())

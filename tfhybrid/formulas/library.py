@@ -47,9 +47,9 @@ def build_library(
     if len(terms) > MOST_TERMS or len(terms) * equations > MOST_COEFFICIENTS:
         raise InputError(
             f"The library is too large: it has {'over ' * (len(terms) > MOST_TERMS)}"
-            f"{min(len(terms), MOST_TERMS)} terms for each of {equations} equations, and the limits "
-            f"are {MOST_TERMS} terms and {MOST_COEFFICIENTS} in all. Give a lower `degree=`, a "
-            "`library=` of your own, or the variables to `correct=`."
+            f"{min(len(terms), MOST_TERMS)} terms for each of {equations} equations, and the "
+            f"limits are {MOST_TERMS} terms and {MOST_COEFFICIENTS} in all. Give a lower "
+            "`degree=`, a `library=` of your own, or the variables to `correct=`."
         )
     return tuple(terms), len(own)
 

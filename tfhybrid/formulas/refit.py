@@ -61,10 +61,10 @@ class Expansion(NormalEquations):
             in_weights += np.tensordot(misfits, self.seen_w, 2)
         return partial, in_weights
 
-    def quadratic(self, coefficients: int) -> Quadratic:
-        """The cost about the weights with their first `coefficients` at zero. All must be free."""
+    def quadratic(self, kept: np.ndarray) -> Quadratic:
+        """The cost about the fit's weights, with all but the `kept` at zero. All must be free."""
         partial, slope = self.gradient(self.residuals)
-        away = self.fit.weights * (np.arange(len(slope)) < coefficients)
+        away = self.fit.weights - _only(kept, self.fit.weights)
         bend = self.precision @ away
         level = self.residuals.total - partial @ partial - 2 * slope @ away + away @ bend
         return Quadratic(level, bend - slope, self.precision, self.fit.weights - away)
@@ -78,7 +78,7 @@ class Expansion(NormalEquations):
         cost, residuals, (states, weights) = self.cost, self.residuals, self.fit[:2]
         kept = np.isin(cost.free, free)
         inverse = np.linalg.inv(self.precision[np.ix_(kept, kept)])
-        best, gains = Fit(states, np.where(np.isin(np.arange(len(weights)), free), weights, 0)), []
+        best, gains = Fit(states, _only(free, weights)), []
         for _ in range(STEPS):
             partial, slope = self.gradient(residuals)
             change = np.where(kept, 0, weights[cost.free])
@@ -112,14 +112,19 @@ class Expansion(NormalEquations):
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """Fits any formula of the `candidates` under one `cost`, in which every weight is free."""
+    """Fits any formula of the `candidates` under one `cost`, in which every weight is free.
+
+    Unless it `calibrates`, the physics' parameters stay as they were given.
+    """
 
     candidates: Candidates
     cost: JointCost
+    calibrates: bool = True
 
     def free(self, formula: Formula) -> np.ndarray:
         """The weights that a formula fits: its coefficients, its constants and the parameters."""
-        parameters = range(self.cost.propagator.network_size, self.cost.propagator.size)
+        propagator = self.cost.propagator
+        parameters = range(propagator.network_size, propagator.size) if self.calibrates else ()
         return np.array([*formula, *self.candidates.constant_places(*formula), *parameters], int)
 
     def cost_of(self, formula: Formula) -> JointCost:
@@ -135,6 +140,11 @@ class Refitter:
         except np.linalg.LinAlgError:
             return None
 
+    def quadratic(self, around: Expansion) -> Quadratic:
+        """The cost near an expansion in all the weights, about the formula with no term."""
+        constants = self.candidates.constant_places(*range(len(self.candidates.terms)))
+        return around.quadratic(np.r_[constants, self.free(())])
+
     def refit(self, formula: Formula, around: Expansion, variance: float) -> Fit:
         """A formula's fit, starting from an expansion.
 
@@ -147,7 +157,7 @@ class Refitter:
         best = around.descend(free, tolerance)
         if not best.converged:
             # The steps may have led somewhere worse than where they began.
-            weights = np.where(np.isin(np.arange(len(best.weights)), free), around.fit.weights, 0)
+            weights = _only(free, around.fit.weights)
             start = self.cost.residuals(around.fit.states, weights).total
             best = best if best.cost < start else Fit(around.fit.states, weights, cost=start)
         for _ in range(LINEARISATIONS):
@@ -161,3 +171,7 @@ class Refitter:
             must_settle &= best.cost - found.cost > 10 * tolerance
             best = found
         return best
+
+
+def _only(places: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.where(np.isin(np.arange(len(weights)), places), weights, 0.0)

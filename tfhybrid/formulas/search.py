@@ -91,7 +91,9 @@ class Predictor:
         left, own = pull[:count] - solved[:, 0] @ cross, whole - (cross * solved[:, 1:]).sum(0)
         is_new = own > INDEPENDENT * whole
         costs = cost - left**2 / np.where(is_new, own, np.inf)
-        longer = criterion.deviance(costs) / criterion.dispersion + criterion.longer_penalties(formula)
+        longer = criterion.deviance(costs) / criterion.dispersion + criterion.longer_penalties(
+            formula
+        )
         longer[~is_new], longer[list(formula)] = np.inf, np.inf
         return criterion(formula, cost), longer
 
@@ -137,10 +139,16 @@ class Search:
         return min(self.fits, key=self.value)
 
     @property
+    def variance(self) -> float:
+        """The factor on the best formula's covariance, for the residuals' size and correlation."""
+        count, fitted = self.criterion.observations, len(self.refitter.free(self.best))
+        cost = self.fits[self.best].cost * count / max(count - fitted, 1)
+        return float(self.criterion.variance(cost)) * self.criterion.dispersion
+
+    @property
     def predictor(self) -> Predictor:
         """Predicts from the latest expansion."""
-        quadratic = self.around.quadratic(self.refitter.candidates.count)
-        return Predictor(quadratic, self.criterion, self.refitter.free)
+        return Predictor(self.refitter.quadratic(self.around), self.criterion, self.refitter.free)
 
     def run(self, start: Formula) -> Search:
         """Go on from a formula until none that is predicted to be better is so when refitted."""

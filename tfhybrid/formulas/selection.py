@@ -8,8 +8,9 @@ The search climbs a ladder of memories, and keeps the longest that the data do n
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from tfhybrid.formulas.candidates import Candidates, Formula
 from tfhybrid.formulas.case import Case
 from tfhybrid.formulas.library import build_library
 from tfhybrid.formulas.refit import Expansion, Quadratic, Refitter
+from tfhybrid.formulas.remarks import dependences, restated
 from tfhybrid.formulas.search import Criterion, Predictor, Search
 from tfhybrid.learning.joint.cost import Fit, JointCost
+from tfhybrid.learning.joint.fitting import Fitter, with_symmetries_pinned
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.starts import Starts
 from tfhybrid.learning.joint.uncertainty import long_run_variance
@@ -61,49 +64,7 @@ def candidates_for(
         )
     if len(candidates.repeats) == len(found):
         raise InputError("Every term of the `library=` is zero at the run's states. Give others.")
-    return candidates, _dependences(candidates, own)
-
-
-def _dependences(candidates: Candidates, own: int) -> list[str]:
-    remarks, kept = [], list[int]()
-    texts, values = [term.text() for term in candidates.terms], candidates.at_visited
-    for index in range(own):
-        if index in candidates.repeats:
-            same = candidates.repeats[index]
-            what = "zero" if same is None else f"a multiple of {texts[same]}"
-            remarks.append(f"The term {texts[index]} is {what} at the run's states, and left out.")
-            continue
-        basis, column = values[:, kept] / candidates.sizes[kept], values[:, index]
-        shares = np.linalg.lstsq(basis, column / candidates.sizes[index])[0]
-        left = np.abs(basis @ shares - column / candidates.sizes[index]).max()
-        parts = [texts[kept[at]] for at in np.flatnonzero(np.abs(shares) > 1e-6)]
-        if left < 1e-12 and len(parts) < len(values) // 2:
-            remarks.append(
-                f"The term {texts[index]} is a sum of multiples of {', '.join(parts)}. It may "
-                "stand in for them, but no formula holds them all."
-            )
-        else:
-            kept.append(index)
-    return remarks
-
-
-def network_correction(case: Case) -> np.ndarray | None:
-    """What the network adds to the tendency at the visited states: [K × points, variables]."""
-    if (model := case.network) is None:
-        return None
-    states, series = case.visited
-    return case.by_variable(_correction(case, states, series)) / (model.period or 1.0)
-
-
-def _correction(case: Case, states: np.ndarray, series: np.ndarray) -> np.ndarray:
-    from tfhybrid.backend import tf
-    from tfhybrid.hybrid.equations import Equations
-
-    # Experiments share their times, so the series cannot be looked up by time.
-    model = case.network
-    equations = Equations(model, model.constants(), lambda _: tf.constant(series[:, :-1]))
-    weights = equations.prepare(tf.constant(model.weight_vector()))
-    return equations.correction(tf.constant(states), weights, tf.constant(series[:, -1])).numpy()
+    return candidates, dependences(candidates, own)
 
 
 def propose(
@@ -153,75 +114,130 @@ class Selection:
     proposed: Formula
 
 
-def select(
-    case: Case, candidates: Candidates, most_terms: int, correction: np.ndarray | None = None
-) -> Selection:
-    """Search for the best formula. `correction` is the network's, at the visited states."""
-    model = candidates.model(case.physics, case.estimate, case.series)
+def memories(case: Case) -> list[float]:
+    """The ladder. It starts from the memory that suited the run's own forecasts, if it has one."""
+    first = MEMORIES[1] if case.memory is None else case.memory
+    return [first, *(memory for memory in MEMORIES if memory > 2 * first)]
+
+
+def select(case: Case, candidates: Candidates, most_terms: int) -> Selection:
+    """Search for the best formula."""
+    model = candidates.model(case.physics, tuple(case.estimates), case.series)
     propagator = Propagator(model, case.record.sites, case.vary)
-    counts = candidates.count, len(candidates.guesses), len(case.estimate)
+    counts = candidates.count, len(candidates.guesses), len(case.estimates)
     std = np.repeat([COEFFICIENT_STD, CONSTANT_STD, PARAMETER_STD], counts)
+    ladder = memories(case)
+    first = joint_cost(case, propagator, ladder[0], std)
+    proposed, coefficients = propose(candidates, case.correction, most_terms)
+    start = _first_guess(case, first, proposed, coefficients)
+    pinned = _symmetries(case, first, start[1])
 
     def refitter(memory: float) -> Refitter:
-        return Refitter(candidates, joint_cost(case, propagator, memory, std))
+        cost = joint_cost(case, propagator, memory, std)
+        return Refitter(candidates, replace(cost, pinned=pinned))
 
-    proposed, weights = propose(candidates, correction, most_terms)
-    ladder = [*MEMORIES[1:]] if case.memory is None else [case.memory]
-    ladder += [memory for memory in MEMORIES if memory > 2 * ladder[-1]]
-    formula, fit = _first_guess(case, refitter(ladder[0]), proposed, weights)
-    noise = refitter(1.0).cost.obs_std
-    least = 1.0 if case.noise_is_stated else ((LEAST_NOISE * case.obs_spreads / noise) ** 2).max()
-    criterion = Criterion(candidates, int(case.record.seen.sum()), most_terms, least)
-    found: dict[float, tuple[float, Formula, dict[Formula, Fit]]] = {}
-
-    def climb(memory: float, formula: Formula, fit: Fit) -> float:
-        own = refitter(memory)
-        if (around := own.expand(fit)) is not None:
-            search = Search(own, criterion, around).run(formula)
-            if (value := search.value(search.best) + search.around.volume) < np.inf:
-                found[memory] = value, search.best, search.fits
-                return value
-        return np.inf
-
-    for memory in ladder:
-        if climb(memory, formula, fit) > min((v for v, *_ in found.values()), default=0) + REJECTED:
-            break
-        _, formula, fits = found[memory]
-        fit = fits[formula]
-    if case.memory is None and min(found, key=found.__getitem__, default=0) in (0, ladder[0]):
-        climb(MEMORIES[0], formula, fit)
-    if not found:
+    least = np.square(LEAST_NOISE * case.obs_spreads / first.obs_std).max()
+    count = int(case.record.seen.sum())
+    criterion = Criterion(candidates, count, most_terms, 1.0 if case.noise_is_stated else least)
+    rungs = _climb(refitter, criterion, ladder, *start)
+    if case.memory is None and (not rungs or min(rungs).memory == ladder[0]):
+        rungs += _climb(refitter, criterion, MEMORIES[:1], *start)
+    if not rungs:
         raise ComputationError(
             f"{case.physics.name} gives no finite forecasts from the run's states, with or without "
             "terms. Learn again with a smaller step, or give the model `bounds`."
         )
-    good = min(found.values())[0] + math.log(criterion.observations)
-    memory = max(memory for memory, (value, *_) in found.items() if value <= good)
-    _, formula, fits = found[memory]
+    good = [rung for rung in rungs if rung.value <= min(rungs).value + math.log(count)]
+    _, memory, formula, fits = max(good, key=lambda rung: rung.memory)
     own = refitter(memory)
     search = Search(own, criterion, Expansion(own.cost, fits[formula]), fits)
     if (factor := dispersion(search)) > CLEAR_DISPERSION:
         search.criterion = replace(criterion, dispersion=factor)
         search.run(formula)
+    if case.estimates and not (case.must_estimate or case.vary):
+        search = _as_given_if_better(case, search)
     return Selection(search, memory, proposed)
 
 
+class _Rung(NamedTuple):
+    value: float  # The best formula's criterion, with the states integrated out.
+    memory: float
+    formula: Formula
+    fits: dict[Formula, Fit]
+
+
+def _climb(
+    refitter: Callable[[float], Refitter],
+    criterion: Criterion,
+    ladder: Sequence[float],
+    formula: Formula,
+    fit: Fit,
+) -> list[_Rung]:
+    """A search at each memory, from where the last one ended."""
+    rungs = []
+    for memory in ladder:
+        own = refitter(memory)
+        if (around := own.expand(fit)) is None:
+            break
+        search = Search(own, criterion, around).run(formula)
+        formula, fit = search.best, search.fits[search.best]
+        if fit is not search.around.fit:  # The model broke down.
+            break
+        rungs.append(
+            _Rung(search.value(formula) + search.around.volume, memory, formula, search.fits)
+        )
+        if rungs[-1].value > min(rungs).value + REJECTED:
+            break
+    return rungs
+
+
+def _as_given_if_better(case: Case, calibrated: Search) -> Search:
+    """The search with the parameters as given, if that explains the data as well.
+
+    A changed parameter is a correction too, and costs as much as the likeliest term.
+    """
+    refitter, criterion = replace(calibrated.refitter, calibrates=False), calibrated.criterion
+    cheapest = math.log(criterion.observations) + refitter.candidates.surprises.min()
+    to_beat = calibrated.value(calibrated.best) + len(case.estimates) * cheapest
+    search = Search(refitter, criterion, calibrated.around)
+    predicted, start = min(search.predictor.best(one) for one in (calibrated.best, ()))
+    if predicted > to_beat + REJECTED:
+        return calibrated
+    formula = search.run(start).best
+    fit = search.fits[formula]
+    is_better = search.value(formula) < to_beat and fit is search.around.fit
+    is_new = is_better and not restated(case, refitter.candidates, formula, fit.weights)
+    return search if is_new else calibrated
+
+
+def _symmetries(case: Case, cost: JointCost, fit: Fit) -> np.ndarray:
+    """Combinations of parameters that change no observation, such as a hidden variable's unit."""
+    if not (case.hidden and case.estimates):
+        return cost.pinned
+    sizes = cost.spread, case.obs_spreads, cost.obs_std, cost.obs_std
+    fitter = Fitter(cost.propagator, cost.starts, *sizes, cost.pinned)
+    weights = fit.weights * (np.arange(len(fit.weights)) >= cost.propagator.network_size)
+    return with_symmetries_pinned(fitter, cost.record, Fit(fit.states, weights)).pinned
+
+
 def _first_guess(
-    case: Case, refitter: Refitter, proposed: Formula, coefficients: np.ndarray
+    case: Case, cost: JointCost, proposed: Formula, coefficients: np.ndarray
 ) -> tuple[Formula, Fit]:
     """The run's states, with forecasts in between. A proposal that runs away is given up."""
-    record, propagator = refitter.cost.record, refitter.cost.propagator
+    record, propagator = cost.record, cost.propagator
     given = np.c_[case.states, np.zeros((len(record), len(case.vary)))]
     known, nodes = np.isfinite(given).all(1), np.arange(len(record))
     joined = np.stack([np.interp(nodes, nodes[known], column[known]) for column in given.T], 1)
     given = np.where((known | record.begins)[:, None], joined, np.nan)
     reach = np.abs(joined).max() + 10 * case.spreads.max()
-    weights = np.r_[coefficients, np.zeros(propagator.size - len(coefficients))]
-    for formula, own in ((proposed, weights), ((), 0 * weights)):
+    changes = propagator.parameters.changes(np.array([*case.estimates.values()]))
+    plain = np.r_[np.zeros(propagator.network_size), changes]
+    weights = np.r_[coefficients, plain[len(coefficients) :]]
+    for formula, own in ((proposed, weights), ((), plain)):
         ahead = propagator.advance(record, own, given)[0]
         if (np.abs(ahead) < reach).all():
             return formula, Fit(np.where(np.isnan(given), np.roll(ahead, 1, 0), given), own)
-    return (), Fit(joined, 0 * weights)
+    return (), Fit(joined, plain)
 
 
 def dispersion(search: Search) -> float:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 
 import jinja2
@@ -64,7 +63,7 @@ def run_figures(run: Run) -> dict[str, Figure]:
 def notebook_html(run: Run) -> str:
     """The verdict, the overview and the main numbers, as a fragment of a page."""
     with matplotlib.style.context("default"):
-        return _template("notebook").render(
+        return template("notebook").render(
             answer=findings.answer(run),
             doubts=findings.doubts(run),
             overview=Picture("overview", _overview(run), ""),
@@ -119,19 +118,23 @@ def _write(path: Path, content: bytes) -> None:
         temporary.write_bytes(content)
 
 
-def _template(name: str) -> jinja2.Template:
-    source = resources.files("tfhybrid.reporting").joinpath(f"{name}.html.jinja").read_text("utf-8")
+def template(name: str) -> jinja2.Template:
+    """One of this folder's pages, in which all text is escaped."""
     environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("tfhybrid", "reporting"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
     )
-    return environment.from_string(source)
+    return environment.get_template(f"{name}.html.jinja")
 
 
 def _render(runs: list[Run], sections: list[Section]) -> str:
     filled = [
         one._replace(tables=[table for table in one.tables if table.rows]) for one in sections
     ]
-    return _template("report").render(
+    return template("report").render(
         runs=runs,
         sections=[section for section in filled if section.pictures or section.tables],
         answer=findings.answer,

@@ -108,6 +108,12 @@ class RunInMemory(Run):
     def _settings(self) -> Settings:
         return self._problem.settings
 
+    def _data(self) -> Data:
+        return self._problem.data
+
+    def _learned(self, member: int, physics: Any, network: str | None) -> Hybrid:
+        return self.model(member)
+
     def _is_in(self, folder: RunFolder) -> bool:
         return False
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from tfhybrid.hybrid.models import Hybrid
     from tfhybrid.learning.posterior import Posterior
+    from tfhybrid.problem.data import Data
     from tfhybrid.reporting.run import Run as Reported
 
 
@@ -85,6 +86,14 @@ class Run:
 
     def _settings(self) -> Settings:
         return merge_settings(read_run_file(self._folder.run_file), {})
+
+    def _data(self) -> Data:
+        from tfhybrid.problem.data import Data
+
+        return Data.restore(self._folder)
+
+    def _learned(self, member: int, physics: Any, network: str | None) -> Hybrid:
+        return load_model(self._folder.model(member), physics, network=network)
 
     def _is_in(self, folder: RunFolder) -> bool:
         return folder.path.resolve() == self.path.resolve()

@@ -25,6 +25,7 @@ _RESULTS = (
     *("run.toml", "summary.json", "analysis.nc", "diagnostics.nc", "report.html"),
     *("model.keras", "model-member-*.keras", "posterior.nc", "posterior-member-*.nc"),
     *("checkpoints", "tensorboard/member-*", "tensorboard/figures", "figures/*.png"),
+    "formula/formula.*",
 )
 # A new run that is complete but not yet in place, and the run that it replaces.
 _NEW, _REPLACED = ".new-run", ".replaced-run"

@@ -62,13 +62,19 @@ def plan_forecasts(
     return Forecasts(nodes, origins, ticks[nodes] - ticks[origins], scored, blind)
 
 
-def forecast_errors(cost: JointCost, weights: np.ndarray, plan: Forecasts) -> np.ndarray:
-    """Forecasts less observations [rows, q]. NaN where not scored, infinite where one ran away."""
+def forecast_errors(
+    cost: JointCost, weights: np.ndarray, plan: Forecasts, states: np.ndarray | None = None
+) -> np.ndarray:
+    """Forecasts less observations [rows, q]. NaN where not scored, infinite where one ran away.
+
+    They start from `states` [N, m], or else from those of the model's own filter.
+    """
     record, propagator = cost.record, cost.propagator
     given = np.full((len(plan.nodes), propagator.m), np.nan)
     first = plan.nodes == plan.origins
     if (first & ~plan.blind).any():
-        given[first] = cost.filter(weights).states[plan.origins[first]]
+        states = cost.filter(weights).states if states is None else states
+        given[first] = states[plan.origins[first]]
     if (blind := first & plan.blind).any():
         own = np.zeros((record.begins.sum(), len(propagator.vary)))
         means = cost.starts.means(propagator, record, weights, own)

@@ -1,0 +1,133 @@
+"""Forecasts of held-out observations by the physics, formulas of each length and the network."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tfhybrid.formulas.candidates import Formula
+from tfhybrid.formulas.case import Case
+from tfhybrid.formulas.search import Search
+from tfhybrid.formulas.selection import Selection, joint_cost, memories
+from tfhybrid.learning.joint.cost import Fit
+from tfhybrid.learning.joint.forecasts import forecast_errors, persistence_errors, plan_forecasts
+from tfhybrid.learning.joint.propagator import Propagator
+from tfhybrid.scoring.verdict import verdict
+from tfhybrid.scoring.whole_record import Trial, compare
+
+HELD_OUT_SHARE, FURTHER_TERMS = 0.25, 2
+# A filter that trusts its model for longer may lose track. It is the sooner lost if it sees less.
+FILTER_MEMORY, HIDDEN_FILTER_MEMORY = 128.0, 16.0
+
+
+class Judged(NamedTuple):
+    """The errors of some models in the same forecasts of a case's observations."""
+
+    case: Case
+    trial: Trial
+
+    def rmse(self, model: str) -> dict[str, float]:
+        """Of each observed quantity, in its own units."""
+        errors, case = self.trial.errors[model], self.case
+        names = np.array(case.quantities or [str(site) for site in case.record.sites])
+        return {name: _rms(errors[:, names == name]) for name in dict.fromkeys(names.tolist())}
+
+    def relative_rmse(self, model: str) -> float:
+        """Of all the quantities, each over its spread."""
+        return _rms(self.trial.errors[model] / self.case.obs_spreads)
+
+    def effect(self, before: str, after: str) -> str:
+        """Whether one model in place of another "helped" or "harmed", or it is "undecided"."""
+        names = {"persistence": "persistence", "physics": before, "hybrid": after}
+        pair = self.trial._replace(errors={k: self.trial.errors[v] for k, v in names.items()})
+        labels = [str(site) for site in self.case.record.sites]
+        scores = compare(pair, labels, self.case.noise, self.case.obs_spreads).scores
+        return verdict(scores)["verdict"]
+
+
+def _rms(errors: np.ndarray) -> float:
+    known = errors[~np.isnan(errors)]
+    with np.errstate(over="ignore"):
+        return float(np.sqrt(np.square(known).mean())) if len(known) else np.nan
+
+
+def nested_formulas(search: Search) -> list[Formula]:
+    """A formula of each length: the best one, less its weakest terms or with the next best."""
+    predictor, path = search.predictor, [search.best]
+    while path[0]:
+        shorter = (tuple(p for p in path[0] if p != out) for out in path[0])
+        path.insert(0, min(shorter, key=lambda one: predictor.extensions(one)[0]))
+    for _ in range(FURTHER_TERMS):
+        if (longer := predictor.extensions(path[-1])[1]).min() < np.inf:
+            path.append(tuple(sorted((*path[-1], int(longer.argmin())))))
+    return path
+
+
+def last_part(case: Case) -> np.ndarray:
+    """[N], the last quarter of the observed times, or of the experiments if there are several."""
+    record = case.record
+    if len(experiments := np.unique(record.experiment)) > 2:
+        return record.experiment >= experiments[-max(round(HELD_OUT_SHARE * len(experiments)), 1)]
+    count = np.cumsum(record.seen.any(1))
+    return count > (1 - HELD_OUT_SHARE) * count[-1]
+
+
+def fitted_weights(
+    case: Case, selection: Selection, kept: np.ndarray, formulas: list[Formula]
+) -> dict[Formula, np.ndarray]:
+    """The weights of some formulas, fitted to the nodes `kept` of the searched case.
+
+    One that lacks a term of the best could not follow the data for long, and gets a short memory.
+    """
+    search, found = selection.search, {}
+    best, whole = search.best, search.refitter.cost
+    start = Fit(search.fits[best].states[kept], search.fits[best].weights)
+    for memory, is_short in ((selection.memory, False), (memories(case)[0], True)):
+        cost = joint_cost(case, whole.propagator, min(memory, selection.memory), whole.weight_std)
+        cost = replace(cost, record=cost.record.select(kept), pinned=whole.pinned)
+        # The physics is judged at its best, which is calibrated if the run calibrated it.
+        refitter = replace(search.refitter, cost=cost)
+        own = [one for one in formulas if (len(one) < len(best)) == is_short]
+        if own and (around := refitter.expand(start)) is not None:
+            for one in own:
+                fitter = refitter if one or not best else replace(refitter, calibrates=True)
+                if len(fitter.free(one)):
+                    variance = float(search.criterion.variance(around.residuals.total))
+                    found[one] = fitter.refit(one, around, variance).weights
+    return {one: found.get(one, 0 * start.weights) for one in formulas}
+
+
+def judge(
+    case: Case, selection: Selection, targets: np.ndarray, weights: dict[str, np.ndarray]
+) -> Judged | None:
+    """Forecast the nodes `targets` with each of the library's `weights`, and with the network.
+
+    All start from the states of the filter of the one named "formula". With hidden variables, which
+    each model defines in its own way, each has its own filter. None if nothing can be forecast.
+    """
+    whole, longest = selection.search.refitter.cost, FILTER_MEMORY
+    longest = HIDDEN_FILTER_MEMORY if case.hidden else longest
+    memory = case.filter_memory or min(selection.memory, longest)
+    cost = joint_cost(case, whole.propagator, memory, 0 * whole.weight_std)
+    record = cost.record
+    plan = plan_forecasts(record, targets, case.horizon, cost.starts.known)
+    if not plan.scored.any():
+        return None
+    states = None if case.hidden else cost.filter(weights["formula"]).states
+    errors = {name: forecast_errors(cost, own, plan, states) for name, own in weights.items()}
+    errors["persistence"] = persistence_errors(record, plan)
+    if case.network is not None:
+        model = case.network.variant(estimate=case.vary)
+        propagator, own = Propagator(model, record.sites, case.vary), model.weight_vector()
+        cost = replace(joint_cost(case, propagator, memory, 0 * own), record=case.record)
+        errors["network"] = forecast_errors(cost, own, plan, states)
+    nodes, origins = plan.nodes[plan.scored], plan.origins[plan.scored]
+    where = (
+        record.times[nodes],
+        record.experiment[nodes],
+        record.times[nodes] - record.times[origins],
+    )
+    scored = {name: part[plan.scored] for name, part in errors.items()}
+    return Judged(case, Trial(scored, *where, int(plan.leads.max())))
