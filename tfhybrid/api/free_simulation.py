@@ -133,7 +133,7 @@ def _observed(series: Series, physics: Physics, settings: Settings) -> Match:
 
 
 def _predictors(settings: Settings, opened: Model, series: Series) -> dict[str, Signal]:
-    """The series that only the network reads: from --predictors, or else those it was learned on."""
+    """The series that only the network reads: from --predictors, or else its own."""
     if opened.trained is None:
         return {}
     own, table = opened.trained.predictors.names, opened.trained.forcing.numpy()

@@ -30,7 +30,7 @@ from tfhybrid.scoring import whole_record
 from tfhybrid.scoring.diagnostics import correction_curves
 from tfhybrid.scoring.verdict import verdict
 
-# An experiment is named if its RMSE is this many times the median, and above this share of a spread.
+# An experiment is named if its RMSE is this many times the median, and above this many spreads.
 OUTLYING, NOTICEABLE = 5.0, 0.5
 
 

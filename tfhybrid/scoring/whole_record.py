@@ -111,7 +111,7 @@ def _mean_squares(errors: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def skill_by_lead(trial: Trial, spread: np.ndarray) -> dict[str, Any]:
-    """Each model's RMSE against the lead: in the data's units, or in spreads if they have several."""
+    """Each model's RMSE against the lead: in the data's unit, or in spreads if there are more."""
     leads = np.round(trial.leads / trial.leads.max(), 9)
     edges = np.unique(np.quantile(leads, np.linspace(0, 1, LEAD_BINS), method="lower"))
     groups, unit = np.searchsorted(edges, leads), spread if len(spread) > 1 else 1.0

@@ -177,7 +177,7 @@ def _nodes(number: int, one: Experiment, held: Sequence[bool]) -> Record:
 
 
 def _with_gaps_filled(times: np.ndarray) -> np.ndarray:
-    """Across a long gap a forecast is far from linear in its start, and a fit would not converge."""
+    """Across a long gap a forecast is far from linear in its start, and no fit would converge."""
     if len(times) < 4:
         return times
     lengths = np.diff(times)

@@ -1,4 +1,4 @@
-"""The errors of a model that no joint run has measured, from the record that it is to go on from."""
+"""The errors of a model that no joint run has measured, found from the record so far."""
 
 from __future__ import annotations
 
