@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
@@ -56,6 +57,13 @@ def test_a_long_table_may_observe_only_the_first_sites():
     physics = tfhybrid.build_physics("lorenz96", sites=8)
     series = read_series(FILES / "first-four-of-eight.csv")
     assert_array_equal(match_sites(series, physics).sites, range(4))
+
+
+def test_a_forecast_keeps_the_users_calendar_and_is_read_back(tmp_path):
+    given, path = xr.load_dataset(FILES / "calendar-years.nc"), tmp_path / "forecast.nc"
+    tfhybrid.forecast(given, model=lambda x: -x, dt=0.5, steps=1, time_unit="year", out=path)
+    assert_array_equal(xr.load_dataset(path).time, given.time)
+    assert_array_equal(tfhybrid.read(path).time, given.time)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ from tfhybrid.problem.forcing import Signal, holds_inputs, input_signals, replac
 from tfhybrid.problem.layout import as_states, match_sites, state_coordinates
 from tfhybrid.problem.models import Model, is_saved, open_model
 from tfhybrid.progress import Progress
-from tfhybrid.reading.common.calendars import calendar_coordinate
+from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.running.run import Run
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
@@ -156,8 +156,7 @@ def forecast(
             about,
         )
     coords = {
-        "time": series.labels,
-        **calendar_coordinate(series, series.labels),
+        "time": user_times(series, series.labels),
         "lead": ("lead", leads, {"long_name": "integration steps"}),
         "lead_time": (
             "lead",

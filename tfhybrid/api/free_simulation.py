@@ -27,7 +27,7 @@ from tfhybrid.problem.records import (
 )
 from tfhybrid.problem.splitting import as_label
 from tfhybrid.progress import Progress
-from tfhybrid.reading.common.calendars import calendar_coordinate
+from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.names import listing
 from tfhybrid.series import Series, spell_time
 from tfhybrid.settings import ReadingSettings, Settings, checked_time
@@ -167,10 +167,8 @@ def _dataset(
     series: Series, rows: np.ndarray, names: list[str], columns: list[np.ndarray]
 ) -> xr.Dataset:
     along, labels = "time" if series.experiments is None else "row", series.labels[rows]
-    coords: dict[str, Any] = {"time": (along, labels)}
-    if series.experiments is None:
-        coords |= calendar_coordinate(series, labels)
-    else:
+    coords: dict[str, Any] = {"time": (along, user_times(series, labels))}
+    if series.experiments is not None:
         coords["experiment"] = (along, series.experiments[rows])
     kinds = {
         "": "simulated",

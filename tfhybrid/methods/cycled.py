@@ -12,7 +12,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.methods.base import Method, Result
 from tfhybrid.problem.problem import Problem
 from tfhybrid.problem.setup import Setup
-from tfhybrid.reading.common.calendars import calendar_coordinate
+from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.settings import Settings
 from tfhybrid.storage.analysis_file import Analyses
 
@@ -181,13 +181,12 @@ class CycledMethod(Method[Problem]):
         }
 
     def analyses(self, problem: Problem, results: Sequence[Result]) -> Analyses:
-        data, space = problem.data.observations, problem.space
-        first, last = data.labels[problem.table.first], data.labels[problem.table.last]
-        unit = {} if first.dtype.kind == "M" else {"units": "1"}  # Dates get theirs when written.
+        data, space, table = problem.data.observations, problem.space, problem.table
+        first, last = (user_times(data, data.labels[i]) for i in (table.first, table.last))
+        unit = {} if first.dtype.kind in "MO" else {"units": "1"}  # Dates get theirs when written.
         coords = {
             "member": ("member", np.arange(len(results)), {"long_name": "independent repetition"}),
             "time": ("time", first, {"long_name": "first time of the window", **unit}),
-            **calendar_coordinate(data, first),
             **{dim: (dim, values, {"long_name": dim}) for dim, values in space.items()},
         }
         ends = {"end_time": ("time", last, {"long_name": "last time of the window", **unit})}

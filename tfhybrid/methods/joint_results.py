@@ -24,7 +24,7 @@ from tfhybrid.methods.journal import RunJournal
 from tfhybrid.problem.columns import match_observed
 from tfhybrid.problem.layout import Match, state_coordinates
 from tfhybrid.problem.records import loaded
-from tfhybrid.reading.common.calendars import calendar_coordinate
+from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.names import listing
 from tfhybrid.scoring import whole_record
 from tfhybrid.scoring.diagnostics import correction_curves
@@ -281,10 +281,9 @@ def _analysis(member: JointMember, chosen: Candidate) -> xr.Dataset:
     variables: dict[str, Any] = {"analysis": ((along, *space), states, about)}
     for name, values in zip(physics.quantities, outputs.T[physics.size :], strict=True):
         variables[f"analysis_{name}"] = (along, values, {"long_name": f"fitted {name}"})
-    coords: dict[str, Any] = {"time": (along, series.labels[rows], {"long_name": "time"})}
-    if series.experiments is None:
-        coords |= calendar_coordinate(series, series.labels[rows])
-    else:
+    times = user_times(series, series.labels[rows])
+    coords: dict[str, Any] = {"time": (along, times, {"long_name": "time"})}
+    if series.experiments is not None:
         coords["experiment"] = (along, series.experiments[rows], {"long_name": "experiment"})
     return xr.Dataset(
         variables, coords | {dim: (dim, own, {"long_name": dim}) for dim, own in space.items()}

@@ -148,11 +148,6 @@ def user_times(series: Series, labels: np.ndarray) -> np.ndarray:
     return np.array(_model_dates(seconds.round(3), series.calendar))
 
 
-def calendar_coordinate(series: Series, labels: np.ndarray) -> dict[str, Any]:
-    """The coordinate `date` for a result at these labels, if they count in a model's calendar."""
-    return {"date": ("time", user_times(series, labels))} if series.calendar else {}
-
-
 def on_clock_of(series: Series, reference: Series | None) -> Series:
     """A series with its times counted as the `reference` counts its own.
 
