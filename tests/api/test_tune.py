@@ -132,3 +132,9 @@ def test_the_command_marks_the_best(tmp_path):
 @pytest.mark.slow
 def test_workers_give_the_same_points(tuned, tmp_path):
     assert tune(tmp_path, truth=truth(), workers=2)["points"] == tuned[0]["points"]
+
+
+def test_a_tuning_that_the_first_release_stored_is_recognised(tuned):
+    """That release gave this digest for the same call. A new setting must not change it."""
+    digest = "18cba259486bca9b74a6e7fb3d880c2d419a67bd06e56be76c885f83a251af74"
+    assert tuned[0]["fingerprint"] == digest

@@ -6,6 +6,7 @@ import contextlib
 import hashlib
 import json
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,17 @@ from tfhybrid.storage.run_file import run_document, write_document
 from tfhybrid.storage.run_folder import RunFolder
 
 _NO_EFFECT = ("window", "shift", "workers", "scheduler")
-# Later settings count only when they are given, so that a stored tuning keeps its fingerprint.
-_FIRST_SETTINGS = list(OPTIONS)[: list(OPTIONS).index("scheduler") + 1]
+# The settings of format 1, to which nothing may be added. Later ones count only when they are
+# given, so that a stored tuning keeps its fingerprint.
+_FIRST_SETTINGS = re.findall(
+    r"\w+",
+    """set dt scheme variable time_column site_column std_variable interval time_unit date_format
+    fill_value decimal encoding sheet obs_std background_std correlation_length longest_gap
+    outlier_threshold minimiser tolerance max_iterations quasi_static method form correction
+    estimate correct multiplicative conserve season scaling parameter_std schedule state_schedule
+    weight_schedule preliminary_windows snapshots pair_lag rounds epochs batch_size learning_rate
+    validation_share seed members""",
+)
 PROBES = 16
 
 # What this process has open, by its ticket, so that a worker prepares once for all its tasks.
@@ -44,7 +54,7 @@ def fingerprint(scorer: Scorer, shift: int | None, pattern: np.ndarray, score: s
     plain = {
         name: value
         for name, value in values.items()
-        if (OPTIONS[name].is_plain(value))
+        if OPTIONS[name].is_plain(value)
         and (name in _FIRST_SETTINGS or value != getattr(Settings(), name))
     }
     digest = hashlib.sha256(
