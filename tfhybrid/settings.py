@@ -56,7 +56,7 @@ POSITIVE = 5e-324
 AUTO = ("auto", "on", "off")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Group:
     """Settings that go to one part of a run. The docstring of a subclass is its heading in help."""
 
@@ -82,7 +82,7 @@ class Group:
 G = TypeVar("G", bound=Group)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DataSettings(Group):
     """The data."""
 
@@ -98,7 +98,7 @@ class DataSettings(Group):
     truth: Any = _setting("assimilation", "path", "True states. Only ever used for scores.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModelSettings(Group):
     """The model."""
 
@@ -117,7 +117,7 @@ class ModelSettings(Group):
     substeps: int | None = _setting("model", int, "The fewest steps between two times.", least=1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ReadingSettings(Group):
     """Reading files."""
 
@@ -150,7 +150,7 @@ class ReadingSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ErrorSettings(Group):
     """Errors and the first background."""
 
@@ -178,7 +178,7 @@ class ErrorSettings(Group):
         return self.background_std is not None or self.background_cov is not None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WindowSettings(Group):
     """Windows."""
 
@@ -192,7 +192,7 @@ class WindowSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MinimiserSettings(Group):
     """Minimising a window."""
 
@@ -215,7 +215,7 @@ class MinimiserSettings(Group):
     quasi_static: bool = _setting("assimilation", bool, "Lengthen each window as it is minimised.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MethodSettings(Group):
     """The method and its test."""
 
@@ -234,7 +234,7 @@ class MethodSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NetworkSettings(Group):
     """What is learned."""
 
@@ -261,7 +261,7 @@ class NetworkSettings(Group):
     scaling: str = _setting("learning", str, "Scale the network to the data.", "auto", choices=AUTO)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class JointSettings(Group):
     """The joint method."""
 
@@ -273,7 +273,7 @@ class JointSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class AdaptiveSettings(Group):
     """The adaptive method."""
 
@@ -293,7 +293,7 @@ class AdaptiveSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OnlineSettings(Group):
     """The online method."""
 
@@ -316,7 +316,7 @@ class OnlineSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OfflineSettings(Group):
     """The offline method."""
 
@@ -335,7 +335,7 @@ class OfflineSettings(Group):
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RunSettings(Group):
     """Members and workers."""
 
@@ -345,7 +345,7 @@ class RunSettings(Group):
     scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Settings(
     RunSettings,
     OfflineSettings,

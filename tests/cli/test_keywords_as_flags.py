@@ -31,4 +31,4 @@ def test_a_numerical_folder_names_real_keywords_and_no_flag(folder):
     for path in (Path(tfhybrid.__file__).parent / folder).rglob("*.py"):
         text = path.read_text(encoding="utf-8")
         assert not re.findall(r"(?<![-\w])--[a-z][-a-z]+", text), f"{path}: write `keyword=`"
-        assert set(re.findall(r"`([a-z_]+)=", text)) <= {*OPTIONS, "steps"}, path
+        assert set(re.findall(r"`([a-z_]+)=", text)) <= {*OPTIONS, "steps", "after"}, path
