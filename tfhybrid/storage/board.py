@@ -1,6 +1,7 @@
 """TensorBoard logs, written without TensorFlow.
 
-TensorFlow's own writer runs an operation per value and reports a full disk from another thread.
+TensorFlow's writer and TensorBoard's each take longer to log a window than 4D-Var takes to analyse
+it (docs/architecture.md). TensorFlow's also reports a full disk from another thread.
 """
 
 from __future__ import annotations
