@@ -91,7 +91,7 @@ def parquet(frame, path):
 def zarr_store(frame, path, version=3):
     pytest.importorskip("zarr")
     data = xr.DataArray(frame.to_numpy(), {"time": frame.index}, ("time", "site"), "v")
-    data.to_zarr(path, mode="w", zarr_format=version, consolidated=False)
+    data.to_dataset().to_zarr(path, mode="w", zarr_format=version, consolidated=False)
 
 
 # Each writer, with the step between its times and its number of sites if that is fixed.
