@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-import ast
 import functools
 import inspect
 import re
-import textwrap
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
+
+from tfhybrid.dynamics.source import (
+    Bundle,
+    find_bundle,
+    is_filled,
+    is_number,
+    syntax,
+    unpacked_names,
+)
 
 TIME_NAMES = ("t", "time")
 # These are the time too, but only in its place beside the state and without a default.
@@ -35,9 +42,7 @@ def numeric_defaults(function: Function | None, skip: int = 1) -> dict[str, floa
     return {
         argument.name: argument.default
         for argument in arguments(function)[skip:]
-        if isinstance(argument.default, int | float)
-        and not isinstance(argument.default, bool)
-        and argument.name not in TIME_NAMES
+        if is_number(argument.default) and argument.name not in TIME_NAMES
     }
 
 
@@ -59,6 +64,7 @@ class Signature:
         takes_step: It has an argument `dt` with no default, which gets the step's size.
         bundles: The parameters in each argument that the code takes apart, as by `a, b = p`.
         required: The parameters and inputs with no default.
+        result: An argument that the code fills with its result, as in `dydt[0] = ...`.
     """
 
     function: Function
@@ -68,12 +74,20 @@ class Signature:
     time_is_first: bool
     time_is_assumed: bool
     takes_step: bool
-    bundles: Mapping[str, tuple[str, ...]]
+    bundles: Mapping[str, Bundle]
     required: tuple[str, ...]
+    result: str | None
 
     @classmethod
-    def of(cls, function: Function, known: Collection[str] = ()) -> Signature:
-        """Read a function's arguments. `known` are the names of the parameters and the inputs."""
+    def of(
+        cls, function: Function, known: Collection[str] = (), spare: Sequence[str] = ()
+    ) -> Signature:
+        """Read a function's arguments.
+
+        Args:
+            known: The names of the parameters and the inputs.
+            spare: Those of the parameters that no function of the model has as an argument.
+        """
         found = arguments(function)
         if not found or found[0].kind > Parameter.POSITIONAL_OR_KEYWORD:
             found = [Parameter("state", Parameter.POSITIONAL_ONLY), *found]
@@ -87,42 +101,55 @@ class Signature:
             state, time = second, first
         elif time is None and second in _OTHER_TIME_NAMES:
             time = second
-        others = [a.name for a in bare if a.name not in (state, time, *known)]
-        bundles = _bundles(function, others) if others else {}
-        if assumed := bool(time is None and second and second not in bundles):
+        others = [a for a in found if a.name not in (state, time, *known)]
+        bundles, result = _holders(function, others, spare, {first, *rest})
+        if assumed := bool(time is None and second and second not in (*bundles, result)):
             time = second
         takes_step = STEP_NAME in free
         required = [
             name
             for a in bare
-            if a.name not in (state, time) and not (takes_step and a.name == STEP_NAME)
-            for name in bundles.get(a.name, () if a.kind is a.VAR_POSITIONAL else (a.name,))
+            if a.name not in (state, time, result) and not (takes_step and a.name == STEP_NAME)
+            for name in (bundles[a.name].names if a.name in bundles else [a.name])
+            if a.name in bundles or a.kind is not a.VAR_POSITIONAL
         ]
         roles = (state, time, time == first, assumed, takes_step)
-        return cls(function, tuple(found), *roles, bundles, tuple(dict.fromkeys(required)))
+        return cls(function, tuple(found), *roles, bundles, tuple(dict.fromkeys(required)), result)
 
     @property
     def open_names(self) -> tuple[str, ...]:
         """The names that a parameter or an input could still take."""
         return (*([self.time] if self.time and self.time_is_assumed else []), *self.required)
 
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The parameters that come inside the `bundles`."""
+        return tuple(name for bundle in self.bundles.values() for name in bundle.names)
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        """The parameters that have defaults, as arguments or inside them."""
+        inner = {k: v for bundle in self.bundles.values() for k, v in bundle.defaults.items()}
+        return inner | numeric_defaults(self.function)
+
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """The names that the code gives to the values of the state, if it names them all."""
-        names = _unpacked_names(_syntax(self.function), self.state)
+        names = unpacked_names(syntax(self.function), self.state)
         return names if all(names) and len(set(names)) == len(names) else ()
 
     def taken(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Those of the named `values` that the function has a use for."""
-        members = {name: values[name] for name in self.required if name in values}
+        members = {name: values[name] for name in (*self.required, *self.members) if name in values}
         own = taken_by(self.function, values) | members
         return {name: value for name, value in own.items() if name not in (self.state, self.time)}
 
     def call(self, state: Any, time: Any, named: Mapping[str, Any]) -> Any:
         """The function's result. Every one of the `named` values is passed to it."""
-        members = {name for names in self.bundles.values() for name in names}
+        members = self.members
         values = {name: value for name, value in named.items() if name not in members}
-        values |= {key: _Bundle({n: named[n] for n in ns}) for key, ns in self.bundles.items()}
+        values |= {name: bundle.pack(named) for name, bundle in self.bundles.items()}
+        filled = None if self.result is None else values.setdefault(self.result, 0 * state)
         values |= {self.state: state} | ({self.time: time} if self.time else {})
         spread = any(a.kind is a.VAR_POSITIONAL and a.name in values for a in self.found)
         positional = []
@@ -137,7 +164,8 @@ class Signature:
                 positional.append(values.pop(argument.name))
             else:
                 break
-        return self.function(*positional, **values)
+        result = self.function(*positional, **values)
+        return result if filled is None else filled
 
     def describe(self, parameters: Mapping[str, float], inputs: Collection[str]) -> str:
         """Each argument's role, in words."""
@@ -146,9 +174,12 @@ class Signature:
             name = argument.name
             if name in (self.state, self.time):
                 return f"{name} is the {'state' if name == self.state else 'time'}"
+            if name == self.result:
+                return f"{name} is filled with the result"
             if name in self.bundles:
                 held = (
-                    f"{n} = {parameters[n]:g}" if n in parameters else n for n in self.bundles[name]
+                    f"{n} = {parameters[n]:g}" if n in parameters else n
+                    for n in self.bundles[name].names
                 )
                 return f"{name} holds ({', '.join(held)})"
             if name in inputs or name in parameters:
@@ -165,76 +196,25 @@ class Signature:
         )
 
 
-class _Bundle:
-    """Parameters that can be unpacked, indexed, looked up, or read as attributes."""
-
-    def __init__(self, values: dict[str, Any]) -> None:
-        vars(self).update(values)
-
-    def __getitem__(self, key: int | str) -> Any:
-        return vars(self)[key] if isinstance(key, str) else list(vars(self).values())[key]
-
-
-def _syntax(function: Function) -> ast.AST:
-    """A function's code, or none if its source cannot be had."""
-    while isinstance(function, functools.partial):
-        function = function.func
-    function = getattr(function, "py_func", function)  # Numba's.
-    try:
-        source = inspect.getsource(
-            function if inspect.isroutine(function) else type(function).__call__
-        )
-        return ast.parse(textwrap.dedent(source))
-    except (OSError, TypeError, SyntaxError):
-        return ast.Module([], [])
-
-
-def _bundles(function: Function, names: list[str]) -> dict[str, tuple[str, ...]]:
-    tree = _syntax(function)
-    return {name: members for name in names if (members := _members(tree, name))}
-
-
-def _unpacked_names(tree: ast.AST, state: str) -> tuple[str, ...]:
-    """The names in `S, I, R = y`, or in `S = y[0]` and so on if the code reads `y` no other way."""
-    indexed: dict[int, str] = {}
-    for node in ast.walk(tree):
-        match node:
-            case ast.Assign([ast.Tuple(parts) | ast.List(parts)], ast.Name(name)) if name == state:
-                return tuple(getattr(part, "id", "") for part in parts)
-            case ast.Assign([ast.Tuple(targets)], ast.Tuple(values)):
-                pairs = list(zip(targets, values, strict=False))
-            case ast.Assign([target], value):
-                pairs = [(target, value)]
-            case _:
-                continue
-        for pair in pairs:
-            match pair:
-                case ast.Name(name), ast.Subscript(ast.Name(of), ast.Constant(int(at))) if (
-                    of == state
-                ):
-                    indexed[at] = name
-    uses = sum(getattr(node, "id", None) == state for node in ast.walk(tree))
-    return tuple(indexed.get(at, "") for at in range(uses)) if uses == len(indexed) else ()
-
-
-def _members(tree: ast.AST, name: str) -> tuple[str, ...]:
-    """What the code takes from an argument, if it does nothing else with it."""
-    keys: list[str] = []
-    count = 0
-    for parent in ast.walk(tree):
-        if not any(getattr(child, "id", None) == name for child in ast.iter_child_nodes(parent)):
+def _holders(
+    function: Function, candidates: list[Parameter], spare: Sequence[str], taken: set[str]
+) -> tuple[dict[str, Bundle], str | None]:
+    """Of some arguments, those that hold parameters, and the one that is to hold the result."""
+    candidates = [
+        a
+        for a in candidates
+        if a.kind is not a.VAR_KEYWORD
+        and (a.default is a.empty or isinstance(a.default, dict | tuple | list))
+    ]
+    tree, bundles, result = syntax(function) if candidates else None, {}, None
+    for argument in candidates:
+        assert tree is not None
+        if is_filled(tree, argument.name):
+            result = argument.name if argument.default is argument.empty else result
             continue
-        match parent:
-            case ast.Assign([ast.Tuple(parts) | ast.List(parts)]):
-                keys += [getattr(part, "id", "") for part in parts]
-            case ast.Subscript(slice=ast.Constant(int(index))):
-                count = max(count, index + 1)
-            case ast.Subscript(slice=ast.Constant(str(key))):
-                keys.append(key)
-            case ast.Attribute(attr=key) if key not in ("shape", "dtype", "get"):
-                keys.append(key)
-            case _:
-                return ()
-    if count and not keys:
-        return tuple(f"{name}{index}" for index in range(count))
-    return tuple(dict.fromkeys(keys)) if all(keys) and not count else ()
+        bundle = find_bundle(tree, argument, spare)
+        # A default is left alone if one of its names is also an argument's.
+        if bundle and not taken & set(bundle.defaults):
+            bundles[argument.name] = bundle
+            spare = [name for name in spare if name not in bundle.names]
+    return bundles, result

@@ -19,7 +19,7 @@ from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.quasi_geostrophic import quasi_geostrophic
 from tfhybrid.errors import HybridWarning, InputError, blame_user_code
 
-OTHER_TENDENCY_NAMES = ("dxdt", "dydt", "rhs")
+OTHER_TENDENCY_NAMES = ("dxdt", "dydt", "rhs", "deriv", "derivs", "derivative", "derivatives")
 
 
 def _stand_still(state: Tensor) -> Tensor:
@@ -77,11 +77,12 @@ def _like(default: Any, key: str, value: float) -> Any:
     return int(value)
 
 
-def as_physics(model: Any, name: str | None = None) -> Physics:
+def as_physics(model: Any, name: str | None = None, method: str | None = None) -> Physics:
     """`Physics` from a built-in's name, a tendency function, or a class or object.
 
     A class has a `tendency` or `__call__` method (or `step`, for a black box). It, or a function,
     may carry any of the attributes of `Physics`. A function that needs a `dt` is a step.
+    `method` names the one that holds the equations, if it is none of the usual.
     """
     if isinstance(model, str):
         return build_physics(model)
@@ -95,8 +96,12 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
         wanted = {f.name for f in dataclasses.fields(Physics)} - {"name", "options"}
         found: dict[str, Any] = {key: getattr(model, key) for key in wanted if hasattr(model, key)}
         _drop_namesakes(found, name)
-        if "tendency" not in found and callable(model):
-            found["step" if Signature.of(model).takes_step else "tendency"] = model
+        if method is not None:
+            found = {key: value for key, value in found.items() if key not in ("tendency", "step")}
+        equations = model if method is None else getattr(model, method)
+        if "tendency" not in found and callable(equations):
+            is_step = method == "step" or Signature.of(equations).takes_step
+            found["step" if is_step else "tendency"] = equations
         for other in OTHER_TENDENCY_NAMES:
             if not found.keys() & {"tendency", "step"} and hasattr(model, other):
                 found["tendency"] = getattr(model, other)
@@ -105,7 +110,8 @@ def as_physics(model: Any, name: str | None = None) -> Physics:
         elif "step" not in found:
             raise InputError(
                 f"{name} is not a model. Give a function from states to their tendency, or a "
-                "class with a `tendency` method. `tfhybrid init` writes an example."
+                "class with a `tendency` method, or name the method as in file.py:Class.method. "
+                "`tfhybrid init` writes an example."
             )
         return Physics(**found, name=name)
 

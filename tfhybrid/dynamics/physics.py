@@ -103,7 +103,8 @@ class Physics:
         elif self.variables and not self.periodic:
             tidy("shape", (len(self.variables),))
         tidy("inputs", (self.inputs,) if isinstance(self.inputs, str) else tuple(self.inputs))
-        given = numeric_defaults(self.tendency or self.step)
+        equations = self.tendency or self.step
+        given = {} if equations is None else Signature.of(equations).defaults
         for name, value in (numeric_defaults(self.observe) | self._initial_defaults()).items():
             given.setdefault(name, value)
         given = {name: value for name, value in given.items() if name not in self.inputs}
@@ -193,8 +194,16 @@ class Physics:
         """How the arguments of the `tendency` or `step`, and of `observe`, are understood."""
         own = {"step": self.step} if self.tendency is None else {"tendency": self.tendency}
         functions, known = own | {"observe": self.observe}, (*self.parameters, *self.inputs)
+        # What `observe` or `initial` names is theirs, and `**keywords` would take all the rest.
+        every = [*functions.values(), self.initial if self.computes_initial else None]
+        named = {
+            name for one in every if one is not None for name in taken_by(one, self.parameters)
+        }
+        spare = [name for name in self.parameters if name not in named]
         return {
-            role: Signature.of(one, known) for role, one in functions.items() if one is not None
+            role: Signature.of(one, known, spare)
+            for role, one in functions.items()
+            if one is not None
         }
 
     @property
@@ -224,10 +233,11 @@ class Physics:
         if any(set(one.required) & set(self.open_names) for one in self.signatures.values()):
             names = self.open_names
             values = ", ".join(f"'{name}': VALUE" for name in names)
+            own = next(iter(self.signatures.values()))
+            time = "" if own.time else f" {own.state} is taken as the state: call the time `t`."
             raise InputError(
-                f"{self.name} has no value for {', '.join(names)}. Give "
-                f"`set={{{values}}}`, or defaults. The time's "
-                "name is `t`, and a measured series belongs in `inputs`."
+                f"{self.name} has no value for {', '.join(names)}. Give `set={{{values}}}`, or "
+                f"defaults.{time} A measured series belongs in `inputs`."
             )
         is_ours = self.options is not None or getattr(self.tendency, "is_native", False)
         return {
@@ -239,6 +249,12 @@ class Physics:
     def fault(self) -> InputError | None:
         """The last exception of the user's code that was taken as NaN."""
         return next(filter(None, (route.function.fault for route in self.routes.values())), None)
+
+    @property
+    def counts(self) -> tuple[str, ...]:
+        """The parameters that NumPy code needs as whole numbers, as in `range(n)`."""
+        found = (route.function.counts for route in self.routes.values() if not route.is_native)
+        return tuple(name for names in found for name in names if name in self.parameters)
 
     def _plain_function(self, role: str) -> PlainFunction:
         inputs, example = dict.fromkeys(self.inputs, 1.0), None
@@ -320,8 +336,13 @@ class Physics:
 
     def with_parameters(self, values: Mapping[str, float]) -> Physics:
         """The same model with some parameters changed."""
-        self.require_parameters(name for name in values if name not in self.open_names)
-        return replace(self, parameters={**self.parameters, **values})
+        changed = replace(self, parameters={**self.parameters, **values})
+        if new := [name for name in values if name not in (*self.parameters, *self.open_names)]:
+            # They may be what an argument holds, or be for a `**keywords` that has none yet.
+            taken = {name for one in changed.signatures.values() for name in one.taken(values)}
+            is_open = self.open_names or not self.parameters
+            self.require_parameters(name for name in new if not (is_open and name in taken))
+        return changed
 
     def with_inputs(self, names: Sequence[str]) -> Physics:
         """The model with those of its `open_names` as inputs that are among `names`."""
@@ -337,7 +358,8 @@ class Physics:
                 )
             if name not in self.parameters:
                 known = ", ".join([*self.parameters, *self.open_names]) or "none"
-                raise InputError(f"{self.name} has no parameter {name!r}. It has: {known}.")
+                how = "" if self.options is not None else " To add one, make it an argument."
+                raise InputError(f"{self.name} has no parameter {name!r}. It has: {known}.{how}")
 
     def make_scheme(self) -> Scheme:
         """The integration scheme, which works on flat states."""

@@ -118,6 +118,11 @@ class Route:
         if not self.function.samples:
             return "it fails at every sample state; give the model an `initial` state"
         self.function.require_repeatable()
+        for name in set(varying) & set(self.function.counts) - set(self._inputs):
+            raise InputError(
+                f"{self.function.name} needs {name} as a whole number, so it cannot be estimated. "
+                "Leave it out of `estimate=`."
+            )
         try:
             return TracedFunction(self.function, varying)
         except Untraceable as refusal:
@@ -146,7 +151,9 @@ class Route:
             return "is written in TensorFlow operations."
         traced = self.trace(varying)
         if isinstance(traced, str):
-            return f"is called as it is, {_SLOW}, which is many times slower. The reason: {traced}"
+            remedy = "\nTo have it compiled, write that line with NumPy's own functions."
+            why = f"The reason: {traced}{remedy * (', line ' in traced)}"
+            return f"is called as it is, {_SLOW}, which is many times slower. {why}"
         notes = "".join(f"\n{what}{place}" for what, place in traced.notes.items())
         return f"is traced from NumPy, with exact gradients and XLA, and agrees with it.{notes}"
 

@@ -83,8 +83,8 @@ def named_physics(settings: ModelSettings) -> Physics | None:
 def _load(spec: Any, settings: Settings) -> Physics:
     """An argument with no default is a parameter if it is set, and an input if a flag says so."""
     physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
-    if given := {name: settings.set[name] for name in physics.open_names if name in settings.set}:
-        physics = physics.with_parameters(given)
+    if physics.open_names and settings.set:
+        physics = physics.with_parameters(settings.set)
     from_file = settings.inputs is not None and not physics.inputs
     physics = physics.with_inputs(physics.open_names if from_file else list(settings.column))
     names = physics.unpacked_variables if physics.observe else ()

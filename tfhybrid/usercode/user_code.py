@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import Any
 
 from tfhybrid import backend
+from tfhybrid.dynamics.arguments import arguments
 from tfhybrid.dynamics.catalogue import as_physics, build_physics
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError, blame_user_code
@@ -41,7 +42,10 @@ def load_physics(spec: str) -> Physics:
         return build_physics(spec)
     where, name = split_spec(spec)
     file_name = re.split(r"[\\/]", where)[-1]
-    return as_physics(load_object(spec), f"{file_name}:{name}")
+    found, (owner, _, method) = load_object(spec), name.rpartition(".")
+    if owner and [argument.name for argument in arguments(found)[:1]] == ["self"]:
+        return as_physics(load_object(f"{where}:{owner}"), f"{file_name}:{name}", method)
+    return as_physics(found, f"{file_name}:{name}")
 
 
 def load_network(source: Any, physics: Physics, *, seed: int = 0, extra_inputs: int = 0) -> Any:

@@ -62,10 +62,28 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
     def __iter__(self) -> Iterator[Traced]:
         return map(self.like, self.slots)
 
-    def __getitem__(self, index: Any) -> Traced:
+    def __getitem__(self, index: Any) -> Any:
+        first, *rest = index if isinstance(index, tuple) and index else (index,)
+        if isinstance(first, Traced) and not first.is_constant:
+            if first.is_boolean and first.shape == self.shape and not rest:
+                return Masked(self.copy(), first.copy())
+            if not first.is_boolean and self.is_constant:
+                return self[(slice(None), *rest)]._rows(first)
         return self.like(self.slots[_plain_index(index)])
 
+    def _rows(self, index: Traced) -> Traced:
+        """The rows of a constant table at a varying index."""
+        width = self.size // len(self)
+        places = index[..., None] * width + np.arange(width)
+        found = self.tape.record(
+            "look up", [places.slots.ravel(), self.slots.ravel()], places.shape
+        )
+        return self.like(found.reshape(index.shape + self.shape[1:]))
+
     def __setitem__(self, index: Any, value: Any) -> None:
+        if isinstance(value, Masked) and value.is_under(index) and index.shape == self.shape:
+            self.slots[...] = np.where(index, value.whole, self).slots
+            return
         value = lift(self.tape, value)
         if isinstance(index, Traced) and index.is_boolean and value.size == 1:
             self.slots[...] = np.where(index.T, value.reshape(()), self.T).T.slots
@@ -124,6 +142,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             return Traced(self.tape, self.slots.copy())
         if self.is_boolean and np.dtype(dtype).kind in "iub":
             return Traced(self.tape, self.slots.copy(), np.dtype(dtype) == bool)
+        if np.dtype(dtype).kind == "i" and not self.is_constant:
+            return np.trunc(self)
         return self.known(f"it converts to {np.dtype(dtype)}").astype(dtype)
 
     def item(self, *index: Any) -> Traced:
@@ -139,9 +159,13 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         return apply(self.tape, function, args, kwargs)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+        if any(isinstance(value, Masked) for value in args):
+            return NotImplemented
         (out,) = kwargs.pop("out", (None,))
         if method == "__call__":
             result = apply(self.tape, ufunc, args, kwargs)
+        elif method == "at" and isinstance(args[0], Traced):
+            result = _at(ufunc, *args)
         elif (rule := RULES.get(f"{ufunc.__name__}.{method}")) is not None:
             result = rule(*(lift(self.tape, value) for value in args), **kwargs)
         else:
@@ -151,6 +175,32 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
             return result
         out[...] = result
         return out
+
+
+_BY_MASK = "it selects by a varying mask or index; use np.where"
+
+
+class Masked(np.lib.mixins.NDArrayOperatorsMixin):
+    """`whole[mask]` for a varying mask. It serves for arithmetic, and to assign under that mask."""
+
+    __slots__ = ("mask", "whole")
+
+    def __init__(self, whole: Traced, mask: Traced) -> None:
+        self.whole, self.mask = whole, mask
+
+    def is_under(self, mask: Any) -> bool:
+        return isinstance(mask, Traced) and np.array_equal(mask.slots, self.mask.slots)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, out: Any = None) -> Masked:
+        fits = (self.is_under(x.mask) if isinstance(x, Masked) else not np.ndim(x) for x in args)
+        if method != "__call__" or ufunc.signature or not all(fits):
+            raise Untraceable(_BY_MASK)
+        whole = ufunc(*(x.whole if isinstance(x, Masked) else x for x in args))
+        if out is not None:
+            out[0].whole = whole
+        return Masked(whole, self.mask)
+
+    __array__ = __array_function__ = __len__ = __iter__ = __getitem__ = _refusal(_BY_MASK)
 
 
 class Pair(np.lib.mixins.NDArrayOperatorsMixin):
@@ -184,11 +234,21 @@ class Pair(np.lib.mixins.NDArrayOperatorsMixin):
         return apply(self.real.tape, ufunc, args, {})
 
 
+def _at(ufunc: Any, array: Traced, index: Any, values: Any) -> None:
+    """`ufunc.at`, one item after another, since an index may repeat."""
+    places = np.arange(array.size).reshape(array.shape)[_plain_index(index)]
+    values = np.broadcast_to(lift(array.tape, values).slots, places.shape)
+    for place, slot in zip(places.flat, values.flat, strict=True):
+        at = np.unravel_index(place, array.shape)
+        array[at] = ufunc(array[at], Traced(array.tape, slot))
+
+
 def _plain_index(index: Any) -> Any:
     if isinstance(index, tuple):
         return tuple(map(_plain_index, index))
-    need = "it selects by a varying mask or index; use np.where"
-    return index.known(need) if isinstance(index, Traced) else index
+    if not isinstance(index, Traced):
+        return index
+    return index.known(_BY_MASK).astype(bool if index.is_boolean else int)
 
 
 def lift(tape: Tape, value: Any) -> Traced:

@@ -226,6 +226,18 @@ class PlainFunction:
                 break
         return sorted(found, key=lambda sample: not np.isfinite(sample.result).all())
 
+    @functools.cached_property
+    def counts(self) -> tuple[str, ...]:
+        """The named values at which it fails unless they are whole numbers."""
+        found = []
+        for state, time, named, _ in self.samples[:1]:
+            for name in (name for name, value in named.items() if float(value).is_integer()):
+                try:
+                    self(state, time, named | {name: named[name] + 1e-6})
+                except InputError as error:
+                    found += [name] * isinstance(error.__cause__, TypeError | IndexError)
+        return tuple(found)
+
     def require_repeatable(self) -> None:
         """Refuse a function that gives two answers for one state."""
         for state, time, named, result in self.samples[:2]:
@@ -251,11 +263,11 @@ class PlainFunction:
         return float(min(found, 1e-4))
 
 
-def agree(one: np.ndarray, other: np.ndarray, tolerance: float) -> bool:
+def agree(one: np.ndarray, other: np.ndarray, tolerance: float, slack: float = 0.0) -> bool:
     """Whether two results are equal but for round-off, and not finite in the same places."""
     finite = np.isfinite(other)
     if one.shape != other.shape or (np.isfinite(one) != finite).any():
         return False
     one, other = one[finite], other[finite]
     floor = 1e-4 * np.abs(other).max(initial=0)
-    return bool((np.abs(one - other) <= tolerance * (np.abs(other) + floor)).all())
+    return bool((np.abs(one - other) <= tolerance * (np.abs(other) + floor) + slack).all())

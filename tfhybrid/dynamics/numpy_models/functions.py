@@ -138,6 +138,24 @@ def _select(tape: Tape, _: Any, condlist: Any, choicelist: Any, default: Any = 0
     return default
 
 
+@rule("piecewise")
+def _piecewise(tape: Tape, _: Any, x: Any, condlist: Any, funclist: Any) -> Any:
+    x = lift(tape, x)
+    pieces = [piece(x) if callable(piece) else piece for piece in funclist]
+    result = (pieces[-1] if len(pieces) > len(condlist) else 0.0) + 0 * x
+    for condition, piece in zip(condlist, pieces, strict=False):
+        result = _where(tape, None, condition, piece, result)
+    return result
+
+
+@rule("searchsorted")
+def search_sorted(tape: Tape, _: Any, a: Any, v: Any, side: str = "left") -> Any:
+    """Places among constant knots, as numbers that can index a constant table."""
+    v, knots = lift(tape, v), lift(tape, a).known("it searches among varying values")
+    knots = knots if side == "right" else np.nextafter(knots, np.inf)
+    return _record("searchsorted", v.shape, v.ravel(), lift(tape, knots))
+
+
 @rule("clip")
 def _clip(tape: Tape, _: Any, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
     low, high, clipped = named.get("min", a_min), named.get("max", a_max), lift(tape, a)
@@ -179,6 +197,14 @@ def _mean(tape: Tape, _: Any, array: Any, *args: Any, **kwargs: Any) -> Any:
     array = lift(tape, array)
     total = _reduce("sum", array, *args, **kwargs)
     return total / (array.size // total.size)
+
+
+@rule("average")
+def _average(tape: Tape, _: Any, a: Any, axis: Any = None, weights: Any = None) -> Any:
+    a = lift(tape, a)
+    if weights is None:
+        return np.mean(a, axis)
+    return np.sum(a * weights, axis) / np.sum(lift(tape, weights) + 0 * a, axis)
 
 
 @rule("var std")

@@ -147,14 +147,27 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 def _interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """`np.interp` of x [..., k], for constant knots and values [m]."""
+    left = tf.maximum(_count_below(x, knots) - 1, 0)
     knots, values = tf.get_static_value(knots), tf.get_static_value(values)
     widths = np.diff(knots)
     slopes = np.r_[np.diff(values) / np.where(widths > 0, widths, np.inf), 0.0]
-    flat = tf.reshape(tf.stop_gradient(x), [-1])
-    after = tf.reshape(tf.searchsorted(tf.constant(knots), flat, "right"), tf.shape(x))
-    left = tf.ensure_shape(tf.maximum(after - 1, 0), x.shape)
     beyond = tf.maximum(x - tf.gather(knots, left), 0)
     return tf.gather(values, left) + tf.gather(slopes, left) * beyond
+
+
+def _count_below(x: Tensor, knots: Tensor) -> Tensor:
+    """How many of the constant, rising knots [m] are at most each of x [..., k]."""
+    flat = tf.reshape(tf.stop_gradient(x), [-1])
+    count = tf.searchsorted(tf.constant(tf.get_static_value(knots)), flat, "right")
+    return tf.ensure_shape(tf.reshape(count, tf.shape(x)), x.shape)
+
+
+def _look_up(index: Tensor, table: Tensor) -> Tensor:
+    """`table[index]` for a constant table [m], and NaN where NumPy would raise an error."""
+    values, index = tf.get_static_value(table), tf.stop_gradient(index)
+    inside = (index >= -len(values)) & (index < len(values))
+    place = tf.cast(tf.where(inside, index, tf.zeros_like(index)), tf.int32) % len(values)
+    return tf.where(inside, tf.gather(values, place), tf.constant(np.nan, index.dtype))
 
 
 # These take operands in their recorded shapes, after any leading axes of the batch.
@@ -166,4 +179,6 @@ SHAPED: dict[str, Callable[..., Tensor]] = {
     "matmul": _product,
     "solve": _solve,
     "interp": _interpolate,
+    "searchsorted": lambda x, knots: tf.cast(_count_below(x, knots), x.dtype),
+    "look up": _look_up,
 }

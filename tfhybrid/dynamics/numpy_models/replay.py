@@ -42,7 +42,7 @@ class Program:
         if len(self.steps) > MOST_COMPILED:
             raise Untraceable(f"its loops come to {len(self.steps):,} separate operations")
         names = {step.name for step in self.steps}
-        self.jumps = bool(names & set(operations.JUMPS))
+        self.jumps = bool(names & {*operations.JUMPS, "searchsorted"})
         self.chooses = bool(names & set(operations.CHOICES))
 
     def _groups(self) -> list[list[Operation]]:

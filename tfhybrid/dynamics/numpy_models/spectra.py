@@ -29,6 +29,8 @@ def _arithmetic(tape: Tape, function: Any, *args: Any) -> Any:
             return Pair(-a, -b)
         case "multiply":
             return Pair(a * c - b * d, a * d + b * c)
+        case "matmul" | "dot":
+            return Pair(function(a, c) - function(b, d), function(a, d) + function(b, c))
         case "divide":
             return Pair((a * c + b * d) / (c * c + d * d), (b * c - a * d) / (c * c + d * d))
         case "conjugate":

@@ -18,6 +18,7 @@ import numpy as np
 
 from tfhybrid.dynamics.numpy_models import functions, spectra  # noqa: F401 (for its rules)
 from tfhybrid.dynamics.numpy_models.arrays import Traced, apply, is_plain, lift, untraced, varies
+from tfhybrid.dynamics.numpy_models.interpolants import Interpolant
 from tfhybrid.dynamics.numpy_models.tape import Tape
 from tfhybrid.errors import users_place
 
@@ -83,7 +84,7 @@ def standing_in(tape: Tape, visited: Visited) -> Iterator[None]:
             if "__builtins__" in space:
                 space.update(_builtins(tape) | held)
             for name, value in held.items():
-                if name in visited.names or not isinstance(value, np.ndarray):
+                if name in visited.names or not isinstance(value, np.ndarray | list | dict):
                     space[name] = arrays.setdefault(id(value), _stand_in(tape, value))
         yield
     finally:
@@ -97,6 +98,10 @@ def _stand_in(tape: Tape, value: Any) -> Any:
     kind = type(value)
     if kind is np.ndarray:
         return lift(tape, value) if value.dtype == float and value.ndim else value
+    if (
+        kind is list or kind is dict
+    ):  # The code may keep a history, which must not get traced values.
+        return value.copy()
     if issubclass(kind, ModuleType):
         return _Library(tape, value) if value.__name__.split(".")[0] in LIBRARIES else value
     if value is np.r_:
@@ -105,6 +110,8 @@ def _stand_in(tape: Tape, value: Any) -> Any:
         return _number_type(value)
     if kind.__module__.startswith("scipy.sparse") and hasattr(value, "toarray"):
         return _Sparse(value)
+    if kind.__module__.startswith("scipy.interpolate") and callable(value):
+        return Interpolant(value)
     if not (kind.__name__.lower().endswith(("function", "dispatcher", "function_or_method"))):
         return value
     package = str(getattr(value, "__module__", "")).split(".")[0]
@@ -181,20 +188,22 @@ def _math(tape: Tape, function: Any, *args: Any) -> Any:
 
 
 def _number_type(original: type) -> type:
-    """`float`, but a traced number passes through it. It still serves as a dtype and a class."""
+    """`float` or `int`, which takes a traced number too. It still serves as a dtype and a class."""
 
     class Kind(type):
-        dtype: Any = np.dtype(float)
+        dtype: Any = np.dtype(original)
 
-        def __call__(cls, value: Any = 0.0) -> Any:
+        def __call__(cls, value: Any = 0, *base: Any) -> Any:
             if not varies(value):
-                return original(untraced(value))
-            return value.astype(float).item() if value.size == 1 else value
+                return original(untraced(value), *base)
+            return value.astype(original).item() if value.size == 1 else value
 
         def __instancecheck__(cls, value: Any) -> bool:
-            return value.ndim == 0 if isinstance(value, Traced) else isinstance(value, original)
+            if isinstance(value, Traced):
+                return value.ndim == 0 and original is not int
+            return isinstance(value, original)
 
-    return Kind("float", (), {})
+    return Kind(original.__name__, (), {})
 
 
 def _builtins(tape: Tape) -> dict[str, Any]:
@@ -208,4 +217,5 @@ def _builtins(tape: Tape) -> dict[str, Any]:
         "max": functools.partial(extreme, builtins.max, np.maximum),
         "min": functools.partial(extreme, builtins.min, np.minimum),
         "float": _number_type(float),
+        "int": _number_type(int),
     }

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
+import traceback
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -41,8 +43,7 @@ class TracedFunction:
             if result is None:
                 raise self._faults[0]
         except Exception as error:
-            reason = "".join(str(error).splitlines()[:1])
-            cause = Untraceable(f"it fails on traced arrays ({type(error).__name__}: {reason})")
+            cause = Untraceable("it does something that needs plain numbers")
             raise cause.with_traceback(error.__traceback__) from None
         self.program, self.notes = Program(tape, result.slots), tape.notes
         with tf.init_scope():
@@ -83,6 +84,10 @@ class TracedFunction:
         except UnboundLocalError as error:  # As when neither `if t < 5` nor `elif t >= 5` holds.
             self._faults.append(error)
             return None
+        except Exception as error:
+            if not (tape.answers and _is_the_users_own(error)):
+                raise
+            return lift(tape, np.full(len(function.samples[0].result), np.nan))
         return Traced(tape, np.concatenate([lift(tape, part).slots.ravel() for part in parts]))
 
     def _verify(self) -> None:
@@ -99,10 +104,16 @@ class TracedFunction:
         states, times, named, results = zip(*cases, strict=True)
         columns = {name: np.array([row[name] for row in named], float) for name in self._varying}
         found = self(tf.constant(np.array(states)), tf.constant(np.array(times)), columns).numpy()
-        for ours, theirs in zip(found, results, strict=True):
+        # Where terms cancel, their round-off is all that is left. They are of the usual size.
+        with np.errstate(all="ignore"):
+            sizes = np.abs(states).max(1)
+            usual = np.nan_to_num(np.median(np.abs(np.nan_to_num(results)).max(1) / sizes))
+        for ours, theirs, size in zip(found, results, sizes, strict=True):
             # At a state outside the model's range, which results are NaN may differ harmlessly.
             finite = np.isfinite(theirs)
-            if ours.shape != theirs.shape or not agree(ours[finite], theirs[finite], TOLERANCE):
+            if ours.shape != theirs.shape or not agree(
+                ours[finite], theirs[finite], TOLERANCE, 1e-14 * usual * size
+            ):
                 raise Untraceable("its traced form gave other results than the original")
 
     def is_current(self) -> bool:
@@ -114,6 +125,13 @@ class TracedFunction:
         zero = tf.zeros_like(time)
         more = {name: (named[name] + zero)[..., None] for name in self._varying}
         return self.program({STATE: states, TIME: time[..., None], **more})
+
+
+def _is_the_users_own(error: Exception) -> bool:
+    """Whether it comes from an `assert` or a `raise` in the user's code, as for a bad state."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    last = f"{frame.filename}, line {frame.lineno}:"
+    return last in users_place(error) and bool(re.search(r"\b(assert|raise)\b", frame.line or ""))
 
 
 def explain(refusal: Untraceable) -> str:
