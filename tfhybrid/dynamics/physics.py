@@ -30,6 +30,9 @@ from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.trajectory import split_intervals
 from tfhybrid.errors import InputError, blame_user_code
 
+# Times that were rounded may be this share of a black box's step off it.
+NEARLY_WHOLE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Physics:
@@ -251,10 +254,11 @@ class Physics:
         return next(filter(None, (route.function.fault for route in self.routes.values())), None)
 
     @property
-    def counts(self) -> tuple[str, ...]:
-        """The parameters that NumPy code needs as whole numbers, as in `range(n)`."""
-        found = (route.function.counts for route in self.routes.values() if not route.is_native)
-        return tuple(name for names in found for name in names if name in self.parameters)
+    def adjustable(self) -> tuple[str, ...]:
+        """The parameters, but for those that NumPy code needs whole, as in `range(n)`."""
+        routes = [route for route in self.routes.values() if not route.is_native]
+        counts = {name for route in routes for name in route.function.counts}
+        return tuple(name for name in self.parameters if name not in counts)
 
     def _plain_function(self, role: str) -> PlainFunction:
         inputs, example = dict.fromkeys(self.inputs, 1.0), None
@@ -383,7 +387,9 @@ class Physics:
                     f"from time {start.flat[at]:.10g} to {end.flat[at]:.10g}. Give its `step` an "
                     "argument `dt`, or put the times on its step."
                 )
-            return counts, sizes
+            whole = np.round((end - start) / self.step_size)
+            near = (whole > 0) & (np.abs((end - start) / self.step_size - whole) < NEARLY_WHOLE)
+            return np.where(near, whole, counts).astype(np.int32), np.where(near, self.dt, sizes)
         few = (counts < self.substeps) & (end > start) & (self.substeps > 1)
         return (
             np.where(few, self.substeps, counts).astype(np.int32),

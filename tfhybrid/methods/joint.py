@@ -75,7 +75,7 @@ class Joint(Method[WholeRecord]):
             )
         if trained is not None and trained.period is not None:
             raise InputError("The saved model has a resolvent correction. Use --method adaptive.")
-        estimate = settings.estimate or (trained.estimate if trained else tuple(physics.parameters))
+        estimate = settings.estimate or (trained.estimate if trained else physics.adjustable)
         estimate = () if estimate == ("none",) and "none" not in physics.parameters else estimate
         physics.require_parameters([*estimate, *settings.vary])
         if settings.vary and len(setup.data.observations.experiment_labels) < 2:
@@ -89,6 +89,18 @@ class Joint(Method[WholeRecord]):
 
             settings = settings.but(network=default_network(physics))
         problem.settings = settings.but(correction="tendency", dt=problem.physics.dt)
+        return self._with_chosen_steps(problem) if problem.has_trial_step else problem
+
+    def _with_chosen_steps(self, problem: WholeRecord) -> WholeRecord:
+        from tfhybrid.methods.joint_steps import choose_steps
+
+        def reopen(changes: dict[str, Any]) -> WholeRecord:
+            return WholeRecord(problem.settings.but(**changes), problem.data, problem.command)
+
+        self.try_out(problem)
+        chosen, remark = choose_steps(problem, reopen)
+        problem = reopen(chosen)
+        problem.remarks.append(remark)
         return problem
 
     def reopen(self, setup: Setup) -> WholeRecord:

@@ -69,9 +69,7 @@ class JointMember:
 
     def _first_model(self) -> Hybrid:
         problem, physics, trained = self.problem, self.problem.physics, self.problem.model.trained
-        estimate = self.settings.estimate or (
-            trained.estimate if trained else tuple(physics.parameters)
-        )
+        estimate = self.settings.estimate or (trained.estimate if trained else physics.adjustable)
         estimate = tuple(
             name for name in (*estimate, *self.settings.vary) if name in physics.parameters
         )

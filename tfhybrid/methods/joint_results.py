@@ -20,6 +20,7 @@ from tfhybrid.learning.joint.simulation import (
 from tfhybrid.learning.joint.uncertainty import own_changes, parameter_errors
 from tfhybrid.methods.base import Result
 from tfhybrid.methods.joint_member import JointMember, Search
+from tfhybrid.methods.joint_steps import check_steps
 from tfhybrid.methods.journal import RunJournal
 from tfhybrid.problem.columns import match_observed
 from tfhybrid.problem.layout import Match, state_coordinates
@@ -57,6 +58,7 @@ def results(member: JointMember, search: Search, journal: RunJournal) -> Result:
     model = _finished_model(member, search, errors)
     parameters, notes = _parameters(member, search, model)
     notes += _doubts(member, search, errors, simulation)
+    stepping, too_long = check_steps(member, model, chosen.fit.states, search.noise)
     choices = {
         "horizon": member.horizon,
         "calibration_memory": search.calibrated.memory,
@@ -82,8 +84,8 @@ def results(member: JointMember, search: Search, journal: RunJournal) -> Result:
         else "The fit broke down. Try a smaller --dt or better first guesses.",
         scores=scores | _truth_scores(member, chosen),
         parameters=parameters,
-        warnings=notes,
-        derived=choices | {"obs_std": noise},
+        warnings=notes + too_long,
+        derived=choices | stepping | {"obs_std": noise},
         summary=summary
         | {"choices": choices}
         | ({} if problem.noise_is_known else {"obs_std": noise}),

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.named_schemes import STIFF_SCHEME, USUAL_SCHEME
 from tfhybrid.dynamics.physics import Physics
+from tfhybrid.errors import HybridWarning
 from tfhybrid.hybrid.step_choice import Errors, Stretch, choose_step, step_error, usual_length
 from tfhybrid.problem.forcing import SAME_TIME, Signal
 from tfhybrid.problem.models import Model, named_physics
@@ -26,22 +28,36 @@ MOST_INTERVALS, MOST_VALUES, FEWEST_INTERVALS = 384, 2**15, 16
 
 
 def needs_step(physics: Physics) -> bool:
-    """Whether a step is still to be chosen. That of a black box with a fixed one must be given."""
-    return physics.dt is None and not physics.has_fixed_step
+    """Whether a step is to be chosen. A fixed step, or no physics, leaves no choice."""
+    return physics.dt is None and not physics.has_fixed_step and physics.name != "none"
 
 
 def states_no_step(settings: Settings, model: Model) -> bool:
     """Whether the step is ours or that of --dt, and not one that the model's author vouches for."""
     own = named_physics(settings) if model.trained is None else None
-    return own is not None and own.options is None and needs_step(own)
+    return own is not None and needs_step(own)
 
 
 def with_trial_step(model: Model, *times: Any) -> Model:
     """The model with a step to serve until one is chosen: the least spacing of some times."""
-    if not needs_step(model.physics):
+    if (physics := model.physics).dt is not None:
         return model
     spacings = [usual_length(gaps[gaps > 0]) for gaps in map(np.diff, times) if (gaps > 0).any()]
-    return model._replace(physics=dataclasses.replace(model.physics, dt=min(spacings, default=1.0)))
+    physics = dataclasses.replace(physics, dt=min(spacings, default=1.0))
+    if physics.has_fixed_step:
+        message = (
+            f"{physics.name} has no `dt`, so its step is taken to last {physics.dt:g}, from one "
+            "time to the next. If it does not, give --dt."
+        )
+        warnings.warn(message, HybridWarning, stacklevel=2)
+    return model._replace(physics=physics)
+
+
+def require_whole_steps(physics: Physics, times: np.ndarray) -> None:
+    """Refuse rising times that a black box with a fixed step cannot reach."""
+    if physics.has_fixed_step:
+        snapped = snap_times(times, physics.step_size)
+        physics.steps_between(snapped[:-1], snapped[1:])
 
 
 def trial_times(size: int) -> int:

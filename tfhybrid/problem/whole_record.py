@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import difflib
 import functools
 import warnings
@@ -26,6 +25,7 @@ from tfhybrid.problem.records import (
 )
 from tfhybrid.problem.setup import Setup
 from tfhybrid.problem.splitting import is_test_row, require_horizon
+from tfhybrid.problem.steps import needs_step, require_whole_steps, with_trial_step
 from tfhybrid.reading.common.names import listing
 from tfhybrid.settings import Settings
 
@@ -46,16 +46,15 @@ class WholeRecord(Setup):
         is_test: [rows], whether no fit and no choice may see a row.
         match: The observed quantities that have a value to learn from.
         names: Of the state's values, and then of the physics' own quantities.
+        has_trial_step: Nobody has given a step, and the physics' `dt` only stands in for one.
     """
 
     def __init__(self, settings: Settings, data: Data, command: str = "learn") -> None:
         super().__init__(settings, data, command)
         self.series = series = loaded(data.observations)
         self.is_test = is_test_row(series, settings) | self._in_test_experiment()
-        if self.physics.dt is None:
-            gaps = np.diff(series.times[~self.is_test])
-            usual = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
-            self.model = self.model._replace(physics=dataclasses.replace(self.physics, dt=usual))
+        self.has_trial_step = needs_step(self.physics)
+        self.model = with_trial_step(self.model, series.times[~self.is_test])
         match = match_observed(series, self.physics, bool(settings.column))
         seen = ~np.isnan(series.values.reshape(*series.values.shape[:2], -1)[..., match.columns])
         seen = seen.all(0) & ~self.is_test[:, None]
@@ -68,6 +67,8 @@ class WholeRecord(Setup):
         held = holds_inputs(settings, self.model.trained)
         self.parts = split_experiments(series, self.physics, data.inputs, held, predictors)
         self._require_enough(seen.any(1))
+        for part in self.parts:
+            require_whole_steps(self.physics, series.times[part.rows])
 
     @property
     def physics(self) -> Physics:

@@ -9,7 +9,7 @@ import numpy as np
 from tfhybrid.dynamics.numpy_models.arrays import Traced, lift, untraced, varies
 from tfhybrid.dynamics.numpy_models.tape import Untraceable
 
-# Where each piece is sampled, as shares of its width. The last one tests the cubic through the rest.
+# Where each piece is sampled, as shares of its width. The last tests the cubic through the rest.
 SHARES = np.array([0.05, 0.35, 0.65, 0.95, 0.5])
 ROUND_OFF = 1e-10
 

@@ -127,7 +127,9 @@ class Propagator:
         return np.zeros(self.m), np.zeros((self.m, self.m))
 
     def _intervals(self, record: Record) -> np.ndarray:
-        counts, sizes = self.physics.steps_between(record.times, record.times + record.lengths)
+        # The nodes that fill a gap need not lie on a black box's step.
+        ends = record.times + record.lengths
+        counts, sizes = self.physics.steps_between(record.times, ends, exact=False)
         return np.c_[record.times, sizes, counts, record.series, record.trends, record.doses]
 
     def _run(
