@@ -1,4 +1,4 @@
-"""Calls from a graph back into Python. XLA cannot make them, so such a program runs without it."""
+"""Calls from a graph back into Python: from inside XLA where that can be done, else without it."""
 
 from __future__ import annotations
 
@@ -10,29 +10,45 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.errors import InputError
+from tfhybrid.compiling import host_calls
+from tfhybrid.compiling.host_calls import raised
 
-_xla_is_optional = contextvars.ContextVar("xla_is_optional", default=False)
-# TensorFlow keeps only the text of an exception in a callback.
-_raised: list[InputError] = []
+# While a program is traced for XLA: what is told of each function that it calls.
+_keep: contextvars.ContextVar[Callable[[Any], None] | None] = contextvars.ContextVar(
+    "keep", default=None
+)
 
 
 class NeedsPython(BaseException):
-    """Stops the tracing of a program for XLA as soon as it turns out to call Python."""
+    """Stops the tracing of a program for XLA as soon as it turns out that XLA cannot run it."""
 
 
 @contextlib.contextmanager
-def watching_callbacks(for_xla: bool) -> Iterator[None]:
-    """Trace or run a program. Its callbacks' `InputError`s come out as they are."""
-    token = _xla_is_optional.set(for_xla)
-    try:
-        yield
-    except tf.errors.OpError as error:
-        if _raised and str(_raised[0]).splitlines()[0] in error.message:
-            raise _raised.pop() from None
-        raise
-    finally:
-        _xla_is_optional.reset(token)
+def watching_callbacks(kept: list[Any] | None = None) -> Iterator[None]:
+    """Trace or run a program. Its callbacks' exceptions come out as they are.
+
+    Args:
+        kept: For an XLA program, a list that lives as long as it does, and gets its callbacks.
+    """
+    with contextlib.ExitStack() as stack:
+
+        def keep(function: Any) -> None:
+            assert kept is not None
+            if not kept:
+                stack.enter_context(host_calls.guarding_signals())
+            kept.append(function)
+
+        if kept:
+            stack.enter_context(host_calls.guarding_signals())
+        stack.callback(_keep.reset, _keep.set(None if kept is None else keep))
+        raised.clear()
+        try:
+            yield
+        except tf.errors.OpError:
+            if not raised:
+                raise
+    if raised:
+        raise raised.pop() from None
 
 
 def call_python(
@@ -41,17 +57,21 @@ def call_python(
     """A float64 result of this shape, with no gradient. `function` must have no side effects."""
     if tf.executing_eagerly():
         return tf.constant(function(*map(np.asarray, tensors)))
-    if _xla_is_optional.get():
-        raise NeedsPython
+    constants = [tf.stop_gradient(tensor) for tensor in tensors]
 
     def call(*arrays: np.ndarray) -> np.ndarray:
         try:
             return function(*arrays)
-        except InputError as error:
-            _raised[:] = [error]
+        except BaseException as error:  # TensorFlow keeps only its text.
+            raised[:] = [error]
             raise
 
-    constants = [tf.stop_gradient(tensor) for tensor in tensors]
-    result = tf.numpy_function(call, constants, tf.float64, stateful=False)
+    if (keep := _keep.get()) is None:
+        result = tf.numpy_function(call, constants, tf.float64, stateful=False)
+    elif all(tensor.shape.is_fully_defined() for tensor in tensors) and host_calls.is_available():
+        keep(function)
+        result = host_calls.host_call(function, constants, shape)
+    else:
+        raise NeedsPython
     result.set_shape(shape)
     return tf.stop_gradient(result)

@@ -27,6 +27,7 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], cache_key: CacheKey | None = None) -> None:
         self.function, self.cache_key = function, cache_key
         self._cached: dict[Hashable, Callable[..., Any] | None] = {}
+        self.callbacks: list[Any] = []  # The Python functions that it calls from inside XLA.
         self.uses_xla = True
         self._traced = self._trace()
 
@@ -42,7 +43,7 @@ class Compiled:
         """The function's results, as NumPy arrays."""
         tensors = tf.nest.map_structure(_as_tensor, arguments)
         try:
-            with watching_callbacks(self.uses_xla):
+            with watching_callbacks(self.callbacks if self.uses_xla else None):
                 return self._call(tensors)
         except NeedsPython:
             self.uses_xla = False
@@ -101,7 +102,8 @@ class Compiled:
         with_xla, self.uses_xla = self._traced, False
         self._traced = self._trace()
         try:
-            results = self._run(tensors)
+            with watching_callbacks():
+                results = self._run(tensors)
         except BaseException:
             self._traced, self.uses_xla = with_xla, True
             raise

@@ -12,6 +12,7 @@ from typing import Any
 
 from tfhybrid.backend import tf
 from tfhybrid.compiling.callbacks import watching_callbacks
+from tfhybrid.compiling.host_calls import TARGET
 
 PYTHON_OPERATIONS = frozenset({"PyFunc", "PyFuncStateless", "EagerPyFunc"})
 
@@ -20,7 +21,11 @@ def runs_python(traced: Any) -> bool:
     """Whether a concrete function calls back into Python, as through `tf.numpy_function`."""
     graph = traced.graph.as_graph_def()
     nodes = itertools.chain(graph.node, *(body.node_def for body in graph.library.function))
-    return any(node.op in PYTHON_OPERATIONS for node in nodes)
+    return any(
+        node.op in PYTHON_OPERATIONS
+        or (node.op == "XlaCallModule" and TARGET.encode() in node.attr["module"].s)
+        for node in nodes
+    )
 
 
 def what_it_computes(
@@ -35,7 +40,7 @@ def what_it_computes(
         return function(*tensors)
 
     specs = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
-    with watching_callbacks(for_xla=False):
+    with watching_callbacks():
         traced = tf.function(fresh, autograph=False).get_concrete_function(*specs)
     captured = [
         id(tensor) if tensor.dtype == tf.resource else tensor.numpy().tobytes()

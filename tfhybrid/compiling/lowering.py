@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 
 from tfhybrid.backend import Tensor, is_known_version, load, tf
 from tfhybrid.compiling import compile_cache
-from tfhybrid.compiling.fingerprint import fingerprint
-
-CALLING_CONVENTION = 9  # Of TensorFlow's XlaCallModule.
+from tfhybrid.compiling.fingerprint import fingerprint, runs_python
+from tfhybrid.compiling.host_calls import CALLING_CONVENTION
 
 
 class CacheKey(NamedTuple):
@@ -43,7 +42,8 @@ def through_cache(traced: Any, cache_key: CacheKey, arguments: Any) -> Callable[
     sketch = tf.function(cache_key.function, jit_compile=True, autograph=False)
     sketch = sketch.get_concrete_function(*specs)
     captured = sketch.captured_inputs
-    if any(tensor.dtype == tf.resource for tensor in captured):
+    # Calls to Python are by numbers that only tracing gives a meaning.
+    if any(tensor.dtype == tf.resource for tensor in captured) or runs_python(sketch):
         return None
     name = fingerprint(sketch, repr((cache_key.facts, specs)))
     if (entry := compile_cache.read(name)) is None:

@@ -484,7 +484,7 @@ class Physics:
         """The tendency of states shaped [..., *shape], as a `tf.function`."""
         state, time = (tf.convert_to_tensor(part, tf.float64) for part in (state, time))
         inputs = {name: tf.convert_to_tensor(value, tf.float64) for name, value in inputs.items()}
-        with watching_callbacks(for_xla=False):
+        with watching_callbacks():
             return self._traced(state, time, inputs)
 
     @functools.cached_property

@@ -1,10 +1,10 @@
 """The ways to evaluate a user's function in a graph, and the choice between them.
 
-| The function is written with | Route | Derivatives | XLA |
-|---|---|---|---|
-| TensorFlow | As it is | Exact | Yes |
-| NumPy or `math` | Traced | Exact | Yes |
-| Anything else, or it is a `step` | Called from the graph | Finite differences | No |
+| The function is written with | Route | Derivatives |
+|---|---|---|
+| TensorFlow | Compiled as it is | Exact |
+| NumPy or `math` | Traced, and compiled | Exact |
+| Anything else, or it is a `step` | Called from the compiled program | Finite differences |
 """
 
 from __future__ import annotations
@@ -25,8 +25,6 @@ from tfhybrid.dynamics.numpy_models.tracing import TracedFunction, explain
 from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.vectorising import for_each
 from tfhybrid.errors import HybridWarning, InputError, blame_user_code
-
-_SLOW = "with finite differences and without XLA"
 
 
 class Route:
@@ -153,7 +151,7 @@ class Route:
         if isinstance(traced, str):
             remedy = "\nTo have it compiled, write that line with NumPy's own functions."
             why = f"The reason: {traced}{remedy * (', line ' in traced)}"
-            return f"is called as it is, {_SLOW}, which is many times slower. {why}"
+            return f"is called as it is, with finite differences, which is many times slower. {why}"
         notes = "".join(f"\n{what}{place}" for what, place in traced.notes.items())
         return f"is traced from NumPy, with exact gradients and XLA, and agrees with it.{notes}"
 

@@ -28,11 +28,20 @@ def for_each(function: Callable[[Tensor], Any], rows: Tensor) -> Any:
         moved = axis + tf.cast(axis >= 0, axis.dtype)
         return pfor.wrap(tf.roll(inputs.stacked_input(0), shift, moved), True)
 
-    rules["Roll"] = roll
+    def call_once(inputs: Any) -> Any:
+        """A call to Python counts as stateful, and would be made again for every row."""
+        if any(one.is_stacked for one in inputs.inputs):
+            return pfor._fallback_converter(inputs, warn=False)
+        op, tensors = inputs.op, [one.t for one in inputs.inputs]
+        again = pfor._create_op(op.type, tensors, [x.dtype for x in op.outputs], op.node_def.attr)
+        return [pfor.wrap(output, False) for output in again.outputs]
+
+    rules["Roll"], rules["XlaCallModule"] = roll, call_once
     try:
         return tf.vectorized_map(function, rows, warn=False)
     finally:
         rules["Roll"] = general
+        rules.pop("XlaCallModule", None)
 
 
 def small_product(a: Tensor, b: Tensor) -> Tensor:

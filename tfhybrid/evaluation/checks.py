@@ -96,7 +96,7 @@ def first_state(model: Hybrid, state: Any) -> np.ndarray:
 
 def _attempt(name: str, trial: Callable[[], Verdict]) -> Check:
     try:
-        with np.errstate(all="ignore"), watching_callbacks(for_xla=False):
+        with np.errstate(all="ignore"), watching_callbacks():
             passed, detail = trial()
     except (InputError, LookupError, tf.errors.OpError) as error:  # LookupError: no gradient.
         passed, detail = False, str(error).strip()

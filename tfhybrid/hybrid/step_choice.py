@@ -252,14 +252,15 @@ class _Halving:
     def _needs(
         self, stretches: Sequence[Stretch], most: int, failures: int, budget: float
     ) -> _Needs:
+        if any(route.calls_python() for route in self._physics.routes.values()):
+            most = min(most, MOST_STEPS_IN_PYTHON)
         lengths: list[float] = []
         counts: list[int] = []
 
         def cross(state: np.ndarray, stretch: Stretch, at: int) -> np.ndarray | None:
             count = max(1, counts[-1] // (2 * MARGIN)) if counts and at else 1
             coarse = self.run(state, stretch, at, count)
-            limit = most if self._program.uses_xla else min(most, MOST_STEPS_IN_PYTHON)
-            while count <= min(limit, budget - sum(counts)):
+            while count <= min(most, budget - sum(counts)):
                 fine = self.run(state, stretch, at, 2 * count)
                 allowed = np.clip(SHARE * (count / CHEAP_STEPS) ** 1.5, SHARE, LOOSEST_SHARE)
                 if self.distance(coarse, fine) <= allowed:

@@ -49,7 +49,7 @@ class Learner(keras.Model):
         self.built = True
         self.compile(keras.optimizers.Adam(), jit_compile=False)
         self.optimizer.build([self.vector])
-        self.use_xla(errors.program.uses_xla)
+        self.use_xla(errors.program.uses_xla and not errors.program.callbacks)
 
     @property
     def metrics(self) -> list[keras.Metric]:
