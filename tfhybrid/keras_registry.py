@@ -10,6 +10,7 @@ import wrapt
 _CLASSES = {
     "FluxDivergence": "tfhybrid.hybrid.layers",
     "PeriodicPadding": "tfhybrid.hybrid.layers",
+    "Features": "tfhybrid.hybrid.layers",
     "Powers": "tfhybrid.hybrid.layers",
     "ResolventHybrid": "tfhybrid.hybrid.models",
     "TendencyHybrid": "tfhybrid.hybrid.models",

@@ -239,7 +239,9 @@ class NetworkSettings(Group):
     """What is learned."""
 
     network: Any = _setting(
-        "learning", "code", "cnn-a, cnn-b, cnn-c, mlp, polynomial, none, or file.py:name."
+        "learning",
+        "code",
+        "cnn-a, cnn-b, cnn-c, mlp, mlp-products, polynomial, none, or file.py:name.",
     )
     correction: str | None = _setting(
         "learning", str, "Where the network acts.", choices=("tendency", "resolvent")

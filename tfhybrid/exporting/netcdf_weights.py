@@ -13,12 +13,12 @@ from keras import layers
 
 from tfhybrid.errors import InputError
 from tfhybrid.exporting.wiring import wiring
-from tfhybrid.hybrid.layers import FluxDivergence, PeriodicPadding, Powers
+from tfhybrid.hybrid.layers import Features, FluxDivergence, PeriodicPadding, Powers
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.hybrid.stateless import is_plain_convolution
 from tfhybrid.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # A file with no "features" layer is still of version 1.
 ACTIVATIONS = ("linear", "tanh", "relu", "sigmoid", "softplus", "elu", "silu")
 
 
@@ -48,7 +48,7 @@ def write(model: Hybrid, path: Path) -> None:
     ]
     attributes = {
         "format": "tfhybrid-weights",
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if any(a["kind"] == "features" for a, _ in chain) else 1,
         "source": f"tfhybrid {__version__}",
         "physics": physics.name,
         "correction": "tendency" if model.period is None else "resolvent",
@@ -120,6 +120,9 @@ def _describe(layer: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return {"kind": "pad", "width": layer.width, "periodic": np.array(periodic, "i4")}, {}
     if kind is FluxDivergence:
         return {"kind": "flux_divergence", "periodic": np.array(layer.periodic, "i4")}, {}
+    if kind is Features:
+        weights = {"kernel": layer.kernel.numpy(), "bias": layer.bias.numpy()}
+        return {"kind": "features", "limit": layer.limit}, weights
     if kind is Powers:
         return {"kind": "powers", "degree": layer.degree}, {}
     if kind is layers.Reshape:

@@ -13,7 +13,7 @@ from keras import layers
 from tfhybrid.backend import Tensor
 from tfhybrid.errors import InputError
 from tfhybrid.exporting.wiring import wiring
-from tfhybrid.hybrid.layers import FluxDivergence, PeriodicPadding, Powers
+from tfhybrid.hybrid.layers import Features, FluxDivergence, PeriodicPadding, Powers
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.hybrid.network_input import fit_network_input
 from tfhybrid.usercode.user_networks import clone, copy_weights, custom_objects, float64_by_default
@@ -81,10 +81,10 @@ def _affine(x: Tensor, scale: np.ndarray, offset: np.ndarray) -> Tensor:
     return x
 
 
-def _multiply(x: Tensor, matrix: np.ndarray) -> Tensor:
-    layer = layers.Dense(matrix.shape[1], use_bias=False, trainable=False)
+def _multiply(x: Tensor, matrix: np.ndarray, offset: Any = 0.0, activation: Any = None) -> Tensor:
+    layer = layers.Dense(matrix.shape[1], activation, trainable=False)
     x = layer(x)
-    layer.set_weights([matrix.astype(float)])
+    layer.set_weights([matrix.astype(float), offset + np.zeros(matrix.shape[1])])
     return x
 
 
@@ -103,12 +103,27 @@ def _stock(layer: Any, *inputs: Any, **options: Any) -> Tensor:
         return _pad(inputs[0], layer)
     if isinstance(layer, FluxDivergence):
         return _flux_divergence(inputs[0], layer)
+    if isinstance(layer, Features):
+        return _features(inputs[0], layer)
     if isinstance(layer, Powers):
         powers = [inputs[0]]
         for _ in range(layer.degree - 1):
             powers.append(layers.Multiply()([powers[-1], inputs[0]]))
         return layers.Concatenate()(powers) if layer.degree > 1 else inputs[0]
     return layer(*inputs, **options)
+
+
+def _features(x: Tensor, layer: Features) -> Tensor:
+    same, limit = np.eye(x.shape[-1]), layer.limit
+    above = [_multiply(x, same, offset, "relu") for offset in (limit, -limit)]
+    cut, (rows, columns) = (
+        _multiply(layers.Subtract()(above), same, -limit),
+        np.tril_indices(len(same)),
+    )
+    products = layers.Multiply()([_multiply(cut, same[:, rows]), _multiply(cut, same[:, columns])])
+    products = _multiply(products, np.eye(len(rows)), -1.0 * (rows == columns))
+    hidden = _multiply(x, layer.kernel.numpy(), layer.bias.numpy(), "tanh")
+    return layers.Concatenate()([hidden, cut, products])
 
 
 def _slice(x: Tensor, axis: int, start: int, stop: int) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import keras
+import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 
@@ -104,3 +105,35 @@ class Powers(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         return {**super().get_config(), "degree": self.degree}
+
+
+@keras.saving.register_keras_serializable(package="tfhybrid")
+class Features(keras.layers.Layer):
+    """tanh(z W + b), then s, then s_i s_j - δ_ij for each j ≤ i, where s is z cut off at ±`limit`.
+
+    Missing terms are often products, such as a rate that changes with the season, and tanh units
+    need many data to learn one. The limit keeps every feature bounded.
+    """
+
+    def __init__(self, units: int, limit: float = 3.5, seed: int = 1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.units, self.limit, self.seed = units, limit, seed
+
+    def build(self, shape: tuple[Any, ...]) -> None:
+        start = keras.initializers.GlorotUniform(self.seed)
+        self.kernel = self.add_weight((shape[-1], self.units), start, name="kernel")
+        self.bias = self.add_weight((self.units,), "zeros", name="bias")
+
+    def call(self, inputs: Tensor) -> Tensor:
+        cut = tf.unstack(tf.clip_by_value(inputs, -self.limit, self.limit), axis=-1)
+        pairs = zip(*np.tril_indices(len(cut)), strict=True)
+        products = [cut[i] * cut[j] - float(i == j) for i, j in pairs]
+        hidden = tf.tanh(tf.matmul(inputs, self.kernel) + self.bias)
+        return tf.concat([hidden, tf.stack([*cut, *products], -1)], -1)
+
+    def compute_output_shape(self, shape: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (*shape[:-1], self.units + shape[-1] * (shape[-1] + 3) // 2)
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"units": self.units, "limit": self.limit, "seed": self.seed}
+        return {**super().get_config(), **own}

@@ -9,14 +9,15 @@ import numpy as np
 
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.hybrid.layers import FluxDivergence, PeriodicPadding, Powers
+from tfhybrid.hybrid.layers import Features, FluxDivergence, PeriodicPadding, Powers
 
 # Hidden layers and their activation. On a ring these have 4001, 113 and 113 weights.
 CONVOLUTIONAL = {"cnn-a": (4, "tanh"), "cnn-b": (1, None), "cnn-c": (1, "tanh")}
-NETWORKS = (*CONVOLUTIONAL, "mlp", "polynomial")
+NETWORKS = (*CONVOLUTIONAL, "mlp", "mlp-products", "polynomial")
 FILTERS = 16
 KERNEL_SIZE = {1: 5, 2: 3}  # By the number of grid axes.
 POLYNOMIAL_DEGREE = 4
+UNITS_BESIDE_PRODUCTS = 12
 _FLOAT = "float64"
 
 
@@ -38,7 +39,8 @@ def build_network(
 
     Args:
         name: "cnn-a", "cnn-b" or "cnn-c", the paper's convolutional networks; "mlp", one dense
-            hidden layer over the whole state; or "polynomial", Wilks' quartic at each point.
+            hidden layer over the whole state; "mlp-products", which has the inputs and their
+            products beside that layer; or "polynomial", Wilks' quartic at each point.
         seed: Draws the hidden weights.
         extra_inputs: The number of predictors beside the state.
         outputs: The number of variables to correct, if not all.
@@ -61,6 +63,12 @@ def build_network(
         layers = [
             keras.Input((physics.size + extra_inputs,), dtype=_FLOAT),
             keras.layers.Dense(units, "tanh", kernel_initializer=_glorot(generator), dtype=_FLOAT),
+            keras.layers.Dense(points * outputs, kernel_initializer="zeros", dtype=_FLOAT),
+        ]
+    elif name == "mlp-products":
+        layers = [
+            keras.Input((physics.size + extra_inputs,), dtype=_FLOAT),
+            Features(UNITS_BESIDE_PRODUCTS, seed=_glorot(generator).seed, dtype=_FLOAT),
             keras.layers.Dense(points * outputs, kernel_initializer="zeros", dtype=_FLOAT),
         ]
     elif name == "polynomial":

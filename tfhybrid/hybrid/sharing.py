@@ -32,7 +32,7 @@ KEPT_PROGRAMS = 32
 # These hold nothing but their settings and their weights.
 _PLAIN_LAYERS = (
     *(keras.layers.Dense, keras.layers.Conv1D, keras.layers.Conv2D),
-    *(layers.PeriodicPadding, layers.FluxDivergence, layers.Powers),
+    *(layers.PeriodicPadding, layers.FluxDivergence, layers.Powers, layers.Features),
 )
 _programs: OrderedDict[Hashable, tuple[Compiled, Hybrid]] = OrderedDict()
 # Tracing takes longer than a forecast, so a model's code is traced again only if its state changes.

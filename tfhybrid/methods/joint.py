@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tfhybrid.storage.stores import Store
 
 LARGEST_STATE, MOST_WEIGHTS, MOST_BYTES = 40, 2500, 8e9
+MOST_PAIRED = 10  # Inputs of a network. Their products grow as the square.
 _OTHER_METHODS = (AdaptiveSettings, OnlineSettings, OfflineSettings)
 _CYCLED_ONLY = (
     *WindowSettings.names(),
@@ -85,9 +86,9 @@ class Joint(Method[WholeRecord]):
             )
         problem = self.reopen(setup)
         if settings.network is None and (trained is None or trained.network is None):
-            from tfhybrid.hybrid.networks import default_network
-
-            settings = settings.but(network=default_network(physics))
+            reads = physics.size + len(problem.parts[0].signals) + 2 * len(settings.season)
+            usual = "mlp-products" if reads <= MOST_PAIRED else "mlp"
+            settings = settings.but(network="cnn-c" if physics.periodic else usual)
         problem.settings = settings.but(correction="tendency", dt=problem.physics.dt)
         return self._with_chosen_steps(problem) if problem.has_trial_step else problem
 

@@ -10,6 +10,7 @@ import numpy as np
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid, Scaling
 from tfhybrid.learning.joint import selection
+from tfhybrid.learning.joint.correction import NetworkSearch
 from tfhybrid.learning.joint.fitting import first_fit, network_scaling, untrained_weights
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.selection import Candidate
@@ -124,14 +125,14 @@ class JointMember:
                 calibrated.fitter.with_scaling(scaling),
                 untrained_weights(model, self.seed),
             )
-            hybrid, keeps = selection.correct(
-                fitter, calibrated, first, validation, self.horizon, journal
-            )
-            rival, may_undo = hybrid if keeps else calibrated, not self.settings.estimate
+            search = NetworkSearch(fitter, first, calibrated, validation, journal)
+            hybrid, keeps = search.by_forecasts(self.horizon)
             exact = None
             # An estimate of the noise takes in some of the model's error, and proves nothing.
             if keeps or problem.noise_is_known:
-                exact = selection.explaining(fitter, calibrated, rival, first, validation, may_undo)
+                exact = search.by_likelihood(
+                    hybrid if keeps else calibrated, not self.settings.estimate
+                )
             models["hybrid"], keeps = exact or hybrid, keeps or exact is not None
         found = Search(models, calibrated, keeps, validation, calibrated.fitter.noise)
         if problem.noise_is_known:

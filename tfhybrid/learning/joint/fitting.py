@@ -22,7 +22,7 @@ from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
 
 MEMORIES = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
-STIFFNESSES = (2.0, 1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007, 0.003)
+STIFFNESSES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007, 0.003)
 # Prior deviations. The parameters' are of logarithms: loose in calibration, and then held, since a
 # hidden variable and a network together can make up for any value of a parameter.
 LOOSE_STD, HELD_STD, HIDDEN_LAYER_STD, LAST_LAYER_STD = 0.5, 0.1, 1.0, 0.3
@@ -80,9 +80,7 @@ class Fitter:
         """The cost of the hybrid. `mean` holds the untrained network and the calibrated physics."""
         model = self.propagator.model
         std = np.full(len(mean), parameter_std)
-        std[: model.network_size] = np.where(
-            _in_last_layer(model), LAST_LAYER_STD, HIDDEN_LAYER_STD
-        )
+        std[: model.network_size] = np.where(in_last_layer(model), LAST_LAYER_STD, HIDDEN_LAYER_STD)
         return self.cost(
             record, memory, np.hypot(self.noise, stiffness * self.obs_spread), mean, std
         )
@@ -232,7 +230,7 @@ def untrained_weights(model: Hybrid, seed: int) -> np.ndarray:
     Keras starts a network nearly linear and odd in its inputs. So unless it is trained already,
     its kernels are drawn for outputs of unit variance, and its biases are spread over that range.
     """
-    weights, last = model.weight_vector()[: model.network_size], _in_last_layer(model)
+    weights, last = model.weight_vector()[: model.network_size], in_last_layer(model)
     if weights[last].any():
         return weights
     generator, parts = np.random.default_rng(seed), []
@@ -242,7 +240,7 @@ def untrained_weights(model: Hybrid, seed: int) -> np.ndarray:
     return np.where(last, weights, np.concatenate(parts))
 
 
-def _in_last_layer(model: Hybrid) -> np.ndarray:
+def in_last_layer(model: Hybrid) -> np.ndarray:
     """[network weights], whether each belongs to the last layer that has any."""
     variables = model.network.trainable_weights
     owner = variables[-1].path.rpartition("/")[0]

@@ -16,7 +16,6 @@ from tfhybrid.learning.joint.record import Record
 FOLDS, BLOCKS, FEWEST_EXPERIMENTS = 4, 8, 3
 # The squared error, in spreads, of a forecast that ran away.
 RUNAWAY = 1e4
-BRIDGE = True
 
 
 class Fold(NamedTuple):
@@ -58,8 +57,6 @@ class Validation:
             else:
                 kept = shown = np.ones(len(record), bool)
                 fitted = record.hide(hidden)
-                if not BRIDGE:
-                    kept, fitted = ~hidden, record.select(~hidden)
             if not hidden.any():
                 continue
             judged = record.select(shown)
@@ -91,6 +88,11 @@ class Validation:
         return np.sqrt(np.broadcast_to(rows, (len(memories), len(rows[0]))))
 
 
-def is_clear(gains: np.ndarray, errors: float = 1.0) -> bool:
-    """Whether the mean of the blocks' gains exceeds so many of its standard errors."""
-    return len(gains) > 1 and gains.mean() > errors * gains.std(ddof=1) / len(gains) ** 0.5
+def gains(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The fall in each block's log RMSE. In logarithms, one hard block does not outvote the rest."""
+    return np.log(before.clip(1e-12) / after.clip(1e-12))
+
+
+def is_clear(gains: np.ndarray, errors: float = 1.0, least: float = 0.0) -> bool:
+    """Whether the mean gain exceeds `least` by so many of its standard errors."""
+    return len(gains) > 1 and gains.mean() - least > errors * gains.std(ddof=1) / len(gains) ** 0.5
