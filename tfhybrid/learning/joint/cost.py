@@ -24,7 +24,9 @@ from tfhybrid.learning.joint.starts import Starts
 # An experiment's own parameters may drift this much between nodes, which is as good as not at all.
 CONSTANT_STD, PINNED_STD = 1e-5, 1e-3
 FIRST_DAMPING, DAMPING_RANGE, TRIALS = 1e-3, (1e-9, 1e12), 14
-ROUND_OFF = 1e-14
+ROUND_OFF, MOST_BENDS = 1e-14, 6
+
+Step = tuple[np.ndarray, np.ndarray]  # In the states [N, m] and in the weights [P].
 
 
 class Fit(NamedTuple):
@@ -122,12 +124,16 @@ class JointCost:
         """Levenberg-Marquardt steps from `fit`, until one gains less than `tolerance` of J."""
         states, weights, damping = fit.states, fit.weights, min(fit.damping, 1.0)
         residuals, converged = self.residuals(states, weights), False
-        cost = residuals.total
+        cost, is_calibration = residuals.total, (self.free >= self.propagator.network_size).all()
         for _ in range(iterations if cost < np.inf else 0):
             system, gain = NormalEquations(self, states, weights), 0.0
             for _ in range(TRIALS):
                 if (step := system.step(residuals, damping)) is not None:
                     trial = self.residuals(states - step[0], weights - step[1])
+                    if trial.total > cost and is_calibration:
+                        step, trial = system.bent(
+                            (states, weights), residuals, damping, step, trial
+                        )
                     if (gain := cost - trial.total) > -ROUND_OFF * 1e3 * cost:
                         states, weights = states - step[0], weights - step[1]
                         residuals, cost = trial, trial.total
@@ -231,6 +237,30 @@ class NormalEquations:
         weights[self.cost.free] = change
         is_finite = np.isfinite(states).all() and np.isfinite(weights).all()
         return (states.reshape(defects.shape), weights) if is_finite else None
+
+    def bent(
+        self, at: Step, residuals: Residuals, damping: float, step: Step, trial: Residuals
+    ) -> tuple[Step, Residuals]:
+        """A step that failed, corrected for the model's curvature, and the residuals after it.
+
+        A small model error leaves a narrow curved valley, most of all over short intervals. A
+        straight step leaves it, so what the linear model missed is added to the right-hand side.
+        """
+        for _ in range(MOST_BENDS if trial.total < np.inf else 0):
+            moves, changes = step[0][..., None], step[1][self.cost.free]
+            seen = (self.seen @ moves)[..., 0] + self.seen_w @ changes
+            own = (self.own @ moves + self.before @ np.roll(moves, 1, 0))[..., 0]
+            own += self.own_w @ changes
+            curved = Residuals(trial.observations + seen, trial.states + own, residuals.weights)
+            if (other := self.step(curved, damping)) is None:
+                break
+            found = self.cost.residuals(at[0] - other[0], at[1] - other[1])
+            if not found.total < trial.total:
+                break
+            step, trial = other, found
+            if trial.total < residuals.total:
+                break
+        return step, trial
 
     def profile(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """L, S, and how the best states move with the free weights: -T⁻¹ C as [N, m, free]."""
