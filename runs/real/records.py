@@ -18,7 +18,7 @@ import tfhybrid
 
 
 class Outcome(NamedTuple):
-    """The errors on the test stretch, where the 90% range held, and whether each fit kept a network."""
+    """The test errors, where the 90% range held, and whether each fit kept a network."""
 
     errors: np.ndarray
     held: np.ndarray

@@ -20,7 +20,7 @@ TIME = 0.7
 PREDICTORS = Predictors((4.0,), ("sun",), np.array([[0.0, 1], [1, 3], [2, 0]]), (1.0,), (2.1,))
 AT_TIME = np.array([np.sin(np.pi / 2 * TIME), np.cos(np.pi / 2 * TIME), 1 + 2 * TIME])
 FORECASTS = ("ring", "ode", "fields", "branches")
-NETWORKS = ("ring", "ode", "fields", "polynomial", "chain", "dense_field", "branches")
+NETWORKS = ("ring", "ode", "fields", "polynomial", "products", "chain", "dense_field", "branches")
 WITHOUT_TFHYBRID = """
 import sys
 sys.modules["tfhybrid"] = None
@@ -84,6 +84,7 @@ def make_models():
         "ode": ResolventHybrid("lorenz63", "mlp", steps=3, **partial, **scaled),
         "fields": TendencyHybrid(fields, flux, **timed),
         "polynomial": TendencyHybrid(fields, "polynomial", correct=["v"], **timed),
+        "products": TendencyHybrid("lorenz63", "mlp-products", **timed),
         "dense_field": TendencyHybrid(fields, "mlp", **timed),
         "chain": TendencyHybrid("lorenz96", chain),
         "branches": TendencyHybrid("lorenz96", branches),

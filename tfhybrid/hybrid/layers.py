@@ -115,13 +115,21 @@ class Features(keras.layers.Layer):
     need many data to learn one. The limit keeps every feature bounded.
     """
 
-    def __init__(self, units: int, limit: float = 3.5, seed: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        units: int,
+        limit: float = 3.5,
+        kernel_initializer: Any = "glorot_uniform",
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
-        self.units, self.limit, self.seed = units, limit, seed
+        self.units, self.limit = units, limit
+        self.kernel_initializer = keras.initializers.get(kernel_initializer)
 
     def build(self, shape: tuple[Any, ...]) -> None:
-        start = keras.initializers.GlorotUniform(self.seed)
-        self.kernel = self.add_weight((shape[-1], self.units), start, name="kernel")
+        self.kernel = self.add_weight(
+            (shape[-1], self.units), self.kernel_initializer, name="kernel"
+        )
         self.bias = self.add_weight((self.units,), "zeros", name="bias")
 
     def call(self, inputs: Tensor) -> Tensor:
@@ -135,5 +143,6 @@ class Features(keras.layers.Layer):
         return (*shape[:-1], self.units + shape[-1] * (shape[-1] + 3) // 2)
 
     def get_config(self) -> dict[str, Any]:
-        own = {"units": self.units, "limit": self.limit, "seed": self.seed}
+        start = keras.initializers.serialize(self.kernel_initializer)
+        own = {"units": self.units, "limit": self.limit, "kernel_initializer": start}
         return {**super().get_config(), **own}

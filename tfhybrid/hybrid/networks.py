@@ -68,7 +68,7 @@ def build_network(
     elif name == "mlp-products":
         layers = [
             keras.Input((physics.size + extra_inputs,), dtype=_FLOAT),
-            Features(UNITS_BESIDE_PRODUCTS, seed=_glorot(generator).seed, dtype=_FLOAT),
+            Features(UNITS_BESIDE_PRODUCTS, kernel_initializer=_glorot(generator), dtype=_FLOAT),
             keras.layers.Dense(points * outputs, kernel_initializer="zeros", dtype=_FLOAT),
         ]
     elif name == "polynomial":

@@ -101,7 +101,7 @@ class JointMember:
     def search(self, journal: RunJournal) -> Search:
         """Calibrate the physics, and try the network."""
         problem, record, model = self.problem, self.record, self.model
-        propagator = Propagator(model, record.sites, self.settings.vary)
+        propagator = Propagator(model.variant(network=None), record.sites, self.settings.vary)
         journal.say(f"Fitting the physics to {record.seen.any(1).sum()} observed times.")
         fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
         surveyed = selection.survey(fitter, record, fit, problem.labels, problem.noise_is_known)
@@ -121,8 +121,9 @@ class JointMember:
             scaling = model.scaling
             if not self.was_trained and self.settings.scaling != "off":
                 scaling = network_scaling(calibrated.fitter, record, calibrated.fit.states)
+            corrected = Propagator(model.variant(scaling=scaling), record.sites, self.settings.vary)
             fitter, first = (
-                calibrated.fitter.with_scaling(scaling),
+                calibrated.fitter.with_network(corrected),
                 untrained_weights(model, self.seed),
             )
             search = NetworkSearch(fitter, first, calibrated, validation, journal)

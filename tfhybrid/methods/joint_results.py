@@ -55,7 +55,7 @@ def results(member: JointMember, search: Search, journal: RunJournal) -> Result:
     length = len(member.whole) if is_driven else member.horizon
     simulation = whole_record.free_simulation(chosen, errors, member.whole, is_test, length)
     scores |= whole_record.simulation_scores(member.whole, is_test, simulation)
-    model = _finished_model(member, search, errors)
+    model = _finished_model(search, errors)
     parameters, notes = _parameters(member, search, model)
     notes += _doubts(member, search, errors, simulation)
     stepping, too_long = check_steps(member, model, chosen.fit.states, search.noise)
@@ -120,17 +120,12 @@ def _evidence(
     return {"evidence": evidence, "baselines": baselines}, scores, trial
 
 
-def _finished_model(member: JointMember, search: Search, errors: ModelErrors) -> Hybrid:
+def _finished_model(search: Search, errors: ModelErrors) -> Hybrid:
     propagator, weights = search.chosen.fitter.propagator, search.chosen.fit.weights
     network, changes = np.split(weights, [propagator.network_size])
-    own: dict[str, Any] = (
-        {"scaling": propagator.scaling} if search.keeps_network else {"network": None}
-    )
-    model = member.model.variant(errors=errors.as_plain(), **own)
-    if len(member.problem.parts) > 1:
-        model = model.variant(predictors=member.model.predictors)
+    model = propagator.model.variant(errors=errors.as_plain())
     changes = model.parameter_map.changes(propagator.parameters.values(changes))
-    model.set_weight_vector(np.r_[network[: model.network_size], changes])
+    model.set_weight_vector(np.r_[network, changes])
     return model
 
 
@@ -185,7 +180,7 @@ def _parameters(
 def _doubts(
     member: JointMember, search: Search, errors: ModelErrors, simulation: np.ndarray
 ) -> list[str]:
-    """Warnings of simulations that blow up or leave known ground, and of experiments that misfit."""
+    """Warnings of simulations that blow up or leave known ground, and of odd experiments."""
     problem, whole, notes = member.problem, member.whole, []
     made = ~np.isnan(simulation[1]).all(1)
     blown = made & ~np.isfinite(simulation[0]).all(1)

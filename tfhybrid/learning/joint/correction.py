@@ -134,8 +134,8 @@ class NetworkSearch:
             may_undo: Whether the parameters may go back to their first guesses. Calibration moves
                 them to make up for a missing term, which the network would then have to undo.
         """
-        record, plain, size = self.validation.record, self.calibrated, len(self.untrained)
-        count, changes = record.seen.sum(), plain.fit.weights[size:]
+        record, plain = self.validation.record, self.calibrated
+        count, changes = record.seen.sum(), plain.fit.weights
         alone = replace(plain.fitter, misfit=self.fitter.noise).calibration(record, EXACT_MEMORY)
         fit = alone.minimise(plain.fit)
         if fit.cost < count + 2 * np.sqrt(2 * count):
@@ -176,7 +176,7 @@ class NetworkSearch:
         return cost, cost.minimise(fit, LAST_ITERATIONS, 1e-5)
 
     def _with_network(self, fit: Fit) -> Fit:
-        return Fit(fit.states, np.r_[self.untrained, fit.weights[len(self.untrained) :]])
+        return Fit(fit.states, np.r_[self.untrained, fit.weights])
 
     def _descent(
         self,

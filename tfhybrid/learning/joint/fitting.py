@@ -8,7 +8,6 @@ network. Each fit starts from the one before it on its ladder.
 
 from __future__ import annotations
 
-import copy
 import warnings
 from dataclasses import dataclass, replace
 
@@ -25,7 +24,7 @@ MEMORIES = (0.25, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0)
 STIFFNESSES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015, 0.007, 0.003)
 # Prior deviations. The parameters' are of logarithms: loose in calibration, and then held, since a
 # hidden variable and a network together can make up for any value of a parameter.
-LOOSE_STD, HELD_STD, HIDDEN_LAYER_STD, LAST_LAYER_STD = 0.5, 0.1, 1.0, 0.3
+LOOSE_STD, HELD_STD, HIDDEN_LAYER_STD, LAST_LAYER_STD = 0.5, 0.1, 0.5, 0.2
 # A misfit counts as at most this share of its quantity's spread in calibration.
 PILOT_MISFIT = 0.3
 # The nodes in a piece of trajectory, and the share of the prior's precision that counts as none.
@@ -64,7 +63,7 @@ class Fitter:
         return JointCost(self.propagator, record, self.starts, *errors, *prior, self.spread)
 
     def calibration(self, record: Record, memory: float) -> JointCost:
-        """The cost of the physics alone. The network must be off."""
+        """The cost of the physics alone. The model has no network."""
         mean, std = np.zeros((2, self.propagator.size))
         std[self.propagator.network_size :] = LOOSE_STD
         return self.cost(record, memory, self.misfit, mean, std)
@@ -97,17 +96,16 @@ class Fitter:
         ladder = [stiffness for stiffness in STIFFNESSES if stiffness > least]
         return ladder if len(ladder) == len(STIFFNESSES) else [*ladder, 0.0]
 
-    def with_scaling(self, scaling: Scaling) -> Fitter:
-        """The same with other scales of the network. An output scale of 0 turns it off."""
-        propagator = copy.copy(self.propagator)
-        propagator.scaling = scaling
-        return replace(self, propagator=propagator)
+    def with_network(self, propagator: Propagator) -> Fitter:
+        """The same for a model that has a network beside the same physics."""
+        pinned = np.pad(self.pinned, [(0, 0), (propagator.network_size, 0)])
+        return replace(self, propagator=propagator, pinned=pinned)
 
 
 def first_fit(
     propagator: Propagator, record: Record, noise: np.ndarray, start: np.ndarray | None = None
 ) -> tuple[Fitter, Fit]:
-    """A fitter with its network off, and the physics' trajectory, reset to whatever is observed.
+    """A fitter, and the model's trajectory as it stands, reset to whatever is observed.
 
     `start` [n] stands in for the physics' own initial state.
     """
@@ -129,9 +127,9 @@ def first_fit(
     opening = np.r_[start, np.zeros(m - n)]
     starts = Starts(opening, opening, np.full(m, LOOSE_STD), known)
     weights, ones = np.zeros(propagator.size), np.ones(len(noise))
+    weights[: propagator.network_size] = propagator.model.weight_vector()[: propagator.network_size]
     fitter = Fitter(propagator, starts, np.ones(n), ones, noise, ones, np.zeros((0, len(weights))))
-    fitter = fitter.with_scaling(Scaling(output=0))
-    propagator, opens = fitter.propagator, record.begins
+    opens = record.begins
     means = starts.means(propagator, record, weights, np.zeros((opens.sum(), m - n)))
     given[opens] = np.where(np.isnan(given[opens]), means, given[opens])
     ahead, _ = propagator.advance(record, weights, given)

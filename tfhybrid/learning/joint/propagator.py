@@ -68,10 +68,12 @@ class Propagator:
         self.placing = np.eye(len(model.estimate))[[model.estimate.index(name) for name in vary]]
         per_row = (self.m + self.outputs) * (2 * self.m + self.size)
         self._rows = int(np.clip(NUMBERS_PER_CALL // per_row, 8, MOST_ROWS))
-        self.scaling = model.scaling
         # The record has the inputs, and the model's own table would only change a shape.
-        *_, frozen, _, series_scales = model.constants()
-        self._constants = frozen, tf.zeros([2, 1], tf.float64), series_scales
+        *others, _, series_scales = model.constants()
+        constants = (*others, tf.zeros([2, 1], tf.float64), series_scales)
+        # As one vector, since each argument adds to the cost of a call.
+        self._shapes = [tuple(part.shape) for part in constants]
+        self._constants = np.concatenate([np.ravel(part) for part in constants])
         key = (tuple(sites), self.vary)
         self._advance = shared_program(model, ("joint", *key), self._advance_rows)
         self._linearise = shared_program(model, ("joint slopes", *key), self._linearise_rows)
@@ -141,18 +143,23 @@ class Propagator:
         largest: np.ndarray | None = None,
         kept: slice = slice(None),
     ) -> list[np.ndarray]:
-        scales = (np.full(self.physics.channels, part, float) for part in self.scaling)
-        constants, parts = (*map(tf.constant, scales), *self._constants), []
+        numbers, parts = tf.constant(np.r_[weights, self._constants]), []
         for first in range(0, len(table), self._rows):
             rows = table[first : first + self._rows]
             padded = np.zeros((self._rows, table.shape[1]))
             padded[: len(rows)] = rows
             count, more = np.int32(len(rows)), () if largest is None else (largest,)
-            carry, results = program(constants, weights, padded, count, carry, *more)
+            carry, results = program(numbers, padded, count, carry, *more)
             parts.append([result[: len(rows)] for result in results[kept]])
         return [np.concatenate(part) for part in zip(*parts, strict=True)]
 
     # What follows is traced.
+
+    def _unpack(self, numbers: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The weights, and the model's constants."""
+        sizes = [int(np.prod(shape)) for shape in self._shapes]
+        weights, *parts = tf.split(numbers, [self.size, *sizes])
+        return weights, tuple(map(tf.reshape, parts, self._shapes))
 
     def _read(self, constants: Any, row: Tensor) -> tuple[Equations, Segments, Tensor, Tensor]:
         """A row's equations, its interval, its doses, and the rest of it."""
@@ -175,9 +182,9 @@ class Propagator:
         values = self.parameters.values(self._changes(weights, state), tf)
         return tf.concat([weights[: self.network_size], values], 0)
 
-    def _advance_rows(
-        self, constants: Any, weights: Tensor, table: Tensor, count: Tensor, state: Tensor
-    ) -> Any:
+    def _advance_rows(self, numbers: Tensor, table: Tensor, count: Tensor, state: Tensor) -> Any:
+        weights, constants = self._unpack(numbers)
+
         def turn(index: Tensor, carry: Any) -> Any:
             state, results = carry
             equations, interval, doses, given = self._read(constants, tf.gather(table, index))
@@ -192,15 +199,14 @@ class Propagator:
 
     def _linearise_rows(
         self,
-        constants: Any,
-        weights: Tensor,
+        numbers: Tensor,
         table: Tensor,
         count: Tensor,
         belief: tuple[Tensor, Tensor],
         largest: Tensor,
     ) -> Any:
         """The filter runs only if the `largest` deviations [m] are above zero."""
-        n, m, q = self.n, self.m, len(self.sites)
+        (weights, constants), n, m, q = self._unpack(numbers), self.n, self.m, len(self.sites)
         product = small_product if n <= SMALL_STATE else tf.matmul
 
         def turn(index: Tensor, carry: Any) -> Any:

@@ -5,11 +5,12 @@ matter. So each weight of the last layer gets a deviation s of its own, by MacKa
 
     s² = (w² + ν s₀²) / (γ + ν),    γ = 1 - posterior variance / s².
 
-A weight that the data leave open (γ = 0) falls to the small s₀, and one that they need keeps s ≈ |w|.
+A weight that the data leave open (γ = 0) falls to the small s₀. One that they need keeps s ≈ |w|.
 """
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -22,16 +23,14 @@ SCOUTING_STEPS, UPDATES, SETTLING_STEPS = 3, 10, 10
 
 
 def fit_relevant(cost: JointCost, fit: Fit) -> tuple[JointCost, Fit]:
-    """A few steps under the wide prior of `cost`, and then the fit under the prior that they suggest.
+    """A few steps under the wide prior of `cost`, then the fit under the one that they suggest.
 
     Each call starts wide again, so a weight that was idle at one stiffness can return at the next.
     """
     fit = cost.minimise(fit, SCOUTING_STEPS)
     if np.isfinite(fit.cost):
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError):
             cost = replace(cost, weight_std=_relevant_std(cost, fit))
-        except np.linalg.LinAlgError:
-            pass
     return cost, cost.minimise(fit, SETTLING_STEPS)
 
 

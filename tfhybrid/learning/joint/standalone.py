@@ -30,7 +30,6 @@ def errors_from_record(
     coming = np.minimum.accumulate(np.where(record.seen.any(1), nodes, len(record))[::-1])[::-1]
     record = record.select(coming <= record.last_of_chain)
     fitter, fit = first_fit(propagator, record, noise)
-    fitter = fitter.with_scaling(propagator.scaling)
     horizon = int(np.clip(horizon, 1, max(np.bincount(record.chain).max() // 2, 1)))
     validation = Validation(record, horizon, fitter.starts.known)
     if not validation.folds:

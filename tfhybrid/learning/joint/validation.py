@@ -13,7 +13,7 @@ from tfhybrid.learning.joint.fitting import Fitter
 from tfhybrid.learning.joint.forecasts import Forecasts, forecast_errors, plan_forecasts
 from tfhybrid.learning.joint.record import Record
 
-FOLDS, BLOCKS, FEWEST_EXPERIMENTS = 4, 8, 3
+FOLDS, BLOCKS, FEWEST_EXPERIMENTS, ORIGINS_PER_HORIZON = 4, 8, 3, 4
 # The squared error, in spreads, of a forecast that ran away.
 RUNAWAY = 1e4
 
@@ -60,7 +60,7 @@ class Validation:
             if not hidden.any():
                 continue
             judged = record.select(shown)
-            plan = plan_forecasts(judged, hidden[shown], horizon, known_starts)
+            plan = plan_forecasts(judged, hidden[shown], horizon, known_starts, ORIGINS_PER_HORIZON)
             if plan.scored.any():
                 blocks = block.astype(int)[shown][plan.nodes]
                 self.folds.append(Fold(kept, fitted, judged, plan, blocks))
@@ -89,7 +89,7 @@ class Validation:
 
 
 def gains(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The fall in each block's log RMSE. In logarithms, one hard block does not outvote the rest."""
+    """The fall in each block's log RMSE. In logarithms, no hard block outvotes the rest."""
     return np.log(before.clip(1e-12) / after.clip(1e-12))
 
 
