@@ -8,19 +8,9 @@ _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999,
 _LARGE = (32767, 32768, 2147483647, 1e20, 1e30, 9.99e33, 1e34, 1e35, 1e36, 9.96921e36, 3.402823e38)
 _SURE = (-99.0, *(sign * float(fill) for fill in _NINES + _LARGE for sign in (-1, 1)))
 # These are also plausible values, so they are questioned only among several others.
-_LIKELY: tuple[float, ...] = (
-    99.0,
-    99.999,
-    999.999,
-    99999.9,
-    -9.9,
-    -9.99,
-    -9.999,
-    -99.999,
-    -999.999,
-    -99999.9,
-)
-_LIKELY += (-6999.0, -7777.0, -7999.0, -8888.0)
+_MORE_NINES = (9.99, 9.999, 99.999, 999.999, 9999.999, 99999.9, 1e8 - 1, 1e9 - 1, 1e10 - 1)
+_LIKELY: tuple[float, ...] = (99.0, -9.9, -888.8, -6999.0, -7777.0, -7999.0, -8888.0)
+_LIKELY += tuple(sign * fill for fill in _MORE_NINES for sign in (-1, 1))
 _FEWEST = 3
 
 
@@ -52,8 +42,9 @@ def suspect_fills(values: np.ndarray) -> dict[float, np.ndarray]:
 
     `values` is [member, time, *space].
     """
-    large = values[(values >= 99) | (values <= -9.89)]
-    present = [fill for fill in _SURE + _LIKELY if _equals(large, fill).any()]
+    large = values[(values >= 9.98) | (values <= -9.89)]
+    least, most = 1.01 * large.min(initial=0), 1.01 * large.max(initial=0)
+    present = [x for x in _SURE + _LIKELY if least <= x <= most and _equals(large, x).any()]
     if not present:
         return {}
     rest = blank_fills(values, tuple(present))

@@ -117,11 +117,11 @@ def _without_site_fills(series: Series, options: ReadOptions) -> Series:
     return series
 
 
-def _fill_flags(series: Series, fill: float) -> list[str]:
+def _fill_flags(series: Series, fill: float, suspects: tuple[float, ...]) -> list[str]:
     """The flag that makes a number missing: site by site, if it is a fair value at some."""
     values = series.values.reshape(-1, series.values[0, 0].size)
-    rest = blank_fills(values, (fill,))
-    occurs = (np.isnan(rest) & ~np.isnan(values)).any(axis=0)
+    occurs = (np.isnan(blank_fills(values, (fill,))) & ~np.isnan(values)).any(axis=0)
+    rest = blank_fills(values, suspects)
     fair = occurs & (np.fmin.reduce(rest) < fill) & (fill < np.fmax.reduce(rest))
     if series.dims != ("site",) or not fair.any():
         return [f"--fill-value={fill:.10g}"]
@@ -133,7 +133,9 @@ def _refuse_unstated_fills(series: Series) -> None:
     if not (suspects := suspect_fills(series.values)):
         return
     fill, where = next(iter(suspects.items()))
-    flags = " ".join(flag for fill in suspects for flag in _fill_flags(series, fill))
+    flags = " ".join(
+        flag for fill in suspects for flag in _fill_flags(series, fill, tuple(suspects))
+    )
     others = ", ".join(f"{fill:.10g}" for fill in list(suspects)[1:])
     raise InputError(
         f"the value {fill:.10g} {_locate(series, where)} lies far outside the rest"

@@ -75,7 +75,7 @@ _RULES = (
         "time",
         r"(dec|decimal|frac|fractional)_?(date|year|time|day)|(date|year)_?(dec|decimal|frac\w*)"
         r"|(timestamp|date|time|datetime)_(start|end|begin)|(start|end)_(date|time)"
-        r"|doy|day_of_year|julian_day|jday|mjd|unix_?time|epoch",
+        r"|doy|day_of_year|julian_day|jday|mjd|(unix|epoch|elapsed)(_?time|_m?s)?|weekday|water_year",
         _always,
         "it gives the times again",
     ),

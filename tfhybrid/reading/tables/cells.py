@@ -117,6 +117,8 @@ def to_number(cell: str, decimal: str | None) -> float:
             return float(cell)
         if (unmarked := cell.rstrip("*#†")) != cell and marks(unmarked):  # A footnote's mark.
             return to_number(unmarked, decimal)
+        if re.fullmatch(r"totals?|sum|mean|average|min(imum)?|max(imum)?", cell.lower()):
+            raise ValueError("is not a number. If the row sums up the others, start it with #")
         flag = shlex.quote(f"--fill-value={cell[:40]}")
         raise ValueError(f"is not a number. Correct it, or give {flag} if it means missing")
     if decimal is None and len(possible) == 2 and re.search("[.,]", cell):

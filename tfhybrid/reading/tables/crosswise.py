@@ -13,12 +13,13 @@ import pandas as pd
 
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.reading.common import names
-from tfhybrid.reading.common.dates import DATE, evenly_spaced_format
+from tfhybrid.reading.common.dates import DATE, compact_dates, evenly_spaced_format
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables import cells
 from tfhybrid.reading.tables.table import Table
 
 _FEWEST = 3  # Times across the top.
+_YEAR = re.compile(r"(?:X|YR?)?(\d{4})(?: \[\w+\])?")
 
 
 def times_down(table: Table, request: Request) -> tuple[Table, Request]:
@@ -43,7 +44,7 @@ def times_down(table: Table, request: Request) -> tuple[Table, Request]:
 
 def times_across(header: Sequence[str], row: Sequence[str]) -> list[int]:
     """The cells of a header that are times, given the start of the row below it."""
-    titles = [cells.clean(cell) for cell in header]
+    titles = [_bare(cell) for cell in header]
     filled = [i for i, title in enumerate(titles) if title]
     if len(filled) < _FEWEST or not any(
         titles[i][:1].isdigit() or cells.is_date(titles[i]) for i in filled[-3:]
@@ -61,8 +62,14 @@ def times_across(header: Sequence[str], row: Sequence[str]) -> list[int]:
         fits = numbered[0] == 1
     else:
         fits = numbers[0] >= 1600 and numbers[-1] <= 2400 and not (numbers % 1).any()
-        fits = fits and np.diff(numbers).max() <= 10
+        fits = (fits and np.diff(numbers).max() <= 10) or compact_dates(numbers) is not None
     return numbered if fits and named and (np.diff(numbers) > 0).all() else []
+
+
+def _bare(title: str) -> str:
+    """A title without what R and the statistics offices add to a year: X2000, 2000 [YR2000]."""
+    found = _YEAR.fullmatch(title := cells.clean(title))
+    return found[1] if found else title
 
 
 def _transpose(table: Table, across: list[int], request: Request) -> Table:
@@ -88,7 +95,7 @@ def _transpose(table: Table, across: list[int], request: Request) -> Table:
             request.note(table.title(i), "site", "it says what each row is for")
         elif table.names[i]:
             request.leave_out(table.title(i), "label", "it describes the sites")
-    titles = [table.names[i] for i in across]
+    titles = [_bare(table.names[i]) for i in across]
     times = np.array(titles, dtype=object)
     if options.date_format is None and (found := evenly_spaced_format(titles)):
         times = pd.to_datetime(titles, format=found).to_numpy()

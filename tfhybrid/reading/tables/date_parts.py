@@ -227,10 +227,18 @@ def _numbers(table: Table, column: int, part: str) -> np.ndarray:
         if not np.isnan(found := np.array([read(label) for label in labels], dtype=float)).all():
             return found[codes]
     values = table.numbers(column)
-    if part == "clock":  # As 1330.
-        return np.where(values % 100 < 60, values // 100 * 3600 + values % 100 * 60, np.nan)
-    if part == "year" and names.key(table.names[column]).endswith("yy"):
-        return values + np.select([values < 69, values < 100], [2000, 1900])
+    if part == "clock":  # As 1330 or 133000.
+        hours, rest = np.divmod(values if (values > 2400).any() else values * 100, 10_000)
+        minutes, seconds = np.divmod(rest, 100)
+        valid = (minutes < 60) & (seconds < 60)
+        return np.where(valid, hours * 3600 + minutes * 60 + seconds, np.nan)
+    # Years 1, 2, 3 are a simulation's, but under YR a 98 is short for 1998.
+    name = names.key(table.names[column])
+    if part == "year" and (
+        name.endswith("yy")
+        or (name == "yr" and (values[:1] >= 50).all() and not (values >= 100).any())
+    ):
+        return values + np.select([values < 50, values < 100], [2000, 1900])
     return values
 
 
@@ -257,7 +265,7 @@ def _is_clock(table: Table, column: int, *, by_name: bool) -> bool:
     if data.dtype.kind not in "fiu":
         first = next((cell for cell in data if not pd.isna(cell)), "")
         return data.dtype.kind == "m" or not np.isnan(cells.clock_seconds(str(first)))
-    usual = r"hhmm|hrmn|hour_?min(ute)?|hour|hr|hh|utc|gmt|lst|[cemp]st"
+    usual = r"hhmm(ss)?|hrmn|hour_?min(ute)?|hour|hr|hh|utc|gmt|lst|[cemp]st"
     if by_name and not re.fullmatch(usual, names.key(table.names[column])):
         return False
     return bool(data.max() > 24 and _in_range(_numbers(table, column, "clock"), "clock").all())

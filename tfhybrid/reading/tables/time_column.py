@@ -131,7 +131,7 @@ def _one_column(
     likely = [i for i in named if table.names[i] != "T"] or ([] if dated else named)
     likely = [i for i in likely if names.key(table.names[i]) == "time"] or likely
     # A year or a month beside whole dates is a part of them.
-    partial = "|".join(names.DATE_PARTS[part] for part in ("year", "month", "day", "hour"))
+    partial = "|".join(names.DATE_PARTS.values())
     rest = [i for i in likely if not re.fullmatch(partial, names.key(table.names[i]))]
     if (
         dated
