@@ -108,7 +108,7 @@ def _along(
 def _pilot_fit(member: JointMember) -> tuple[Hybrid, list[Stretch], Errors]:
     """The physics roughly calibrated, and what `_along` gives for its trajectory."""
     problem, record, model = member.problem, member.record, member.model
-    propagator = Propagator(model, record.sites, member.settings.vary)
+    propagator = Propagator(model.variant(network=None), record.sites, member.settings.vary)
     fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
     fitter, fits = survey(fitter, record, fit, problem.labels, problem.noise_is_known)
     fit = fits[len(fits) // 2]
