@@ -1,4 +1,9 @@
-"""The figures in docs/methods.md, with default settings. `pytest -m slow -s` prints them."""
+"""The figures in docs/methods.md, with default settings. `pytest -m slow -s` prints them.
+
+Chaos makes each processor's runs a new sample. Where a comment gives the mean and deviation that
+were measured over the 8 seeds, the bound is four standard errors above that mean. A tMSE's has 5%
+more, for the test pairs that all the seeds share.
+"""
 
 import numpy as np
 import pytest
@@ -16,7 +21,7 @@ SEEDS = range(100, 108)
 
 def means(name, rows):
     rows = np.array(rows)
-    print(f"\n{name}: mean {rows.mean(0).round(4)}, deviation {rows.std(0).round(4)}")
+    print(f"\n{name}: mean {rows.mean(0).round(4)}, deviation {rows.std(0, ddof=1).round(4)}")
     return rows.mean(0)
 
 
@@ -65,8 +70,14 @@ def test_a_quarter_of_the_values():
     assert means("tMSE at 128, 1024; sRMSE", rows)[1] <= 0.028
 
 
-@pytest.mark.parametrize("noise", [0.1, 2.0])
-def test_other_noise(noise):
+@pytest.mark.parametrize(
+    ("noise", "most_tmse", "most_srmse"),
+    [
+        (0.1, 0.022, 0.0406),  # 0.02053 ± 0.00024, and 0.0396 ± 0.0006
+        (2.0, 0.032, 0.283),  # 0.0275 ± 0.0022, and 0.268 ± 0.011
+    ],
+)
+def test_other_noise(noise, most_tmse, most_srmse):
     runs = [
         twin.run(twin.simulate(times=1536, seed=s, obs_std=noise), obs_std=noise, seed=s)
         for s in SEEDS
@@ -74,8 +85,8 @@ def test_other_noise(noise):
     error, srmse = means(
         f"noise {noise}: tMSE at 256; sRMSE", [[r.relative_tmse(), r.rmse()] for r in runs]
     )
-    assert error <= 0.04
-    assert srmse <= 0.5 * noise
+    assert error <= most_tmse
+    assert srmse <= most_srmse
 
 
 def test_no_run_diverges_in_64_seeds():
@@ -97,7 +108,8 @@ def test_a_wrong_forcing():
     pairs = pairs_from("lorenz96", 0.05, set={"forcing": 10})
     data = [twin.simulate("lorenz96", times=768, seed=s, set={"forcing": 10}) for s in SEEDS]
     runs = [twin.run(part, seed=seed) for part, seed in zip(data, SEEDS, strict=True)]
-    assert means("tMSE at 128", [[run.relative_tmse(pairs=pairs)] for run in runs])[0] <= 0.01
+    (error,) = means("tMSE at 128", [[run.relative_tmse(pairs=pairs)] for run in runs])
+    assert error <= 0.0088  # 0.0036 ± 0.0033
 
 
 def without_damping(state):
@@ -110,10 +122,10 @@ def test_lorenz63_with_a_term_missing():
     runs = [
         twin.run(twin.simulate("lorenz63", times=1536, seed=s), seed=s, **settings) for s in SEEDS
     ]
-    assert (
-        means("tMSE at 256; sRMSE", [[r.relative_tmse(pairs=pairs), r.rmse()] for r in runs])[0]
-        <= 0.05
-    )
+    rows = [[run.relative_tmse(pairs=pairs), run.rmse()] for run in runs]
+    error, srmse = means("tMSE at 256; sRMSE", rows)
+    assert error <= 0.0019  # 0.00086 ± 0.00067
+    assert srmse <= 0.195  # 0.174 ± 0.015
 
 
 def test_dappers_benchmark_without_a_network():

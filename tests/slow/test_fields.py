@@ -23,19 +23,24 @@ def stiff_pairs(sites):
     return make_pairs(truth["time"].values, truth.values, 0.25)[0]
 
 
+# Over four truths of each of the first three cases, the logarithm of the relative MSE had a
+# deviation of 0.7, and that of the analysis RMSE 0.1. Their bounds are 2.5 deviations above the
+# mean. The others' are 3.5 above the single run in the docs, and at most 0.2.
 @pytest.mark.parametrize(
-    ("name", "value", "pattern", "sites"),
+    ("name", "value", "pattern", "sites", "most_mse", "most_rmse"),
     [
-        ("anti_diffusion", 0.75, "random", 128),
-        ("anti_diffusion", 0.75, "alternate", 128),
-        ("advection", 0.7, "alternate", 128),
-        ("hyper_diffusion", 1.5, "random", 128),
-        ("anti_diffusion", 0, "random", 128),
-        ("hyper_diffusion", 1.5, "alternate", 64),
-        ("advection", 0.7, "random", 256),
+        ("anti_diffusion", 0.75, "random", 128, 0.013, 0.026),
+        ("advection", 0.7, "alternate", 128, 0.019, 0.027),
+        ("hyper_diffusion", 1.5, "random", 128, 0.085, 0.058),
+        ("anti_diffusion", 0.75, "alternate", 128, 0.023, 0.029),
+        ("anti_diffusion", 0, "random", 128, 0.012, 0.037),
+        ("hyper_diffusion", 1.5, "alternate", 64, 0.2, 0.134),
+        ("advection", 0.7, "random", 256, 0.012, 0.023),
     ],
 )
-def test_the_defaults_correct_any_term_of_the_stiff_model(name, value, pattern, sites):
+def test_the_defaults_correct_any_term_of_the_stiff_model(
+    name, value, pattern, sites, most_mse, most_rmse
+):
     share = 0.5 if pattern == "random" else 1
     sampling = {"times": 144, "interval": 0.5, "observed_share": share, "seed": 7}
     data = twin.simulate(STIFF, 0.1, set={"sites": sites}, **sampling)
@@ -45,7 +50,8 @@ def test_the_defaults_correct_any_term_of_the_stiff_model(name, value, pattern, 
     error = run.relative_tmse(pairs=stiff_pairs(sites))
     slow = np.count_nonzero(run.records["status"])
     print(f"\n{name}={value}, {pattern}, {sites}: {error:.4f}, {run.rmse():.4f}, {slow} at limit")
-    assert error <= 0.2
+    assert error <= most_mse
+    assert run.rmse() <= most_rmse
 
 
 def test_scattered_points_teach_a_flux_form_correction(tmp_path):
