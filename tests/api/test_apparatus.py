@@ -1,5 +1,7 @@
 """Runs of a model with an input, bounds and an observed quantity, and the verdict on them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,6 +74,51 @@ def test_forecasts_read_the_inputs_and_give_the_quantities():
     result = tfhybrid.forecast(states[10:11], steps=40, every=2, **given)
     np.testing.assert_allclose(result["forecast"][0], truth[10:31, :2], atol=1e-4)
     np.testing.assert_allclose(result["flow"][0], truth[10:31, 2], atol=1e-4)
+
+
+def test_a_forecast_beyond_the_inputs_learned_on_says_so(run):
+    states = pd.DataFrame({"time": [10.0], "upper": [3.0], "level": [2.0]})
+    given = {"model": run, "steps": 4, "progress": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", tfhybrid.HybridWarning)
+        tfhybrid.forecast(states, **given)
+    with pytest.warns(tfhybrid.HybridWarning, match="leaves the states.*pump reaches 9,"):
+        tfhybrid.forecast(states, inputs=DATA[["time"]].assign(pump=9.0), **given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adaptive", "online", "offline"])
+def test_parameters_that_the_data_cannot_determine_are_named(method):
+    def decay(x, pump, gain=1.0, a=0.5, b=0.5, idle=2.0):
+        return gain * pump[..., None] - a * b * x
+
+    physics = tfhybrid.Physics(decay, dt=0.5, variables=("x",), inputs=("pump",))
+    given = {"inputs": DATA[["time", "pump"]], "obs_std": 0.05, "progress": False}
+    data = tfhybrid.simulate(model=physics, set={"gain": 1.2}, **given)["observations"]
+    given |= {"network": "none", "estimate": ["gain", "a", "b", "idle"], "method": method}
+    notes = tfhybrid.learn(data, model=physics, **given).summary["warnings"]
+    named = "a, b, idle" if method == "adaptive" else "idle"
+    assert any(f"cannot determine {named}:" in note.replace("'", "") for note in notes), notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["4dvar", "adaptive", "online", "offline"])
+def test_every_method_follows_tanks_that_run_dry(method):
+    generator, times = np.random.default_rng(0), np.arange(600.0)
+    pump = np.repeat(np.maximum(generator.uniform(-1.5, 4, 20), 0), 30) * (times >= 30)
+    truth = solve(times, pump, start=[0, 1.0], drain=0.26)
+    assert (truth[:, 1] < 1e-3).mean() > 0.2
+    flow = truth[:, 2] + 0.03 * generator.normal(size=600)
+    data = pd.DataFrame({"time": times, "pump": pump, "flow": flow})
+    given = {"model": Tanks, "method": method, "test_from": 450, "progress": False}
+    if method == "4dvar":
+        run = tfhybrid.assimilate(data, set={"drain": 0.26}, **given)
+    else:
+        run = tfhybrid.learn(data, estimate=["drain"], **given)
+    rmse = {name: errors["flow"] for name, errors in run.summary["baselines"].items()}
+    print(rmse, run.summary["evidence"]["text"], run.summary["parameters"])
+    assert run.analysis["analysis"].min() >= 0 and rmse["hybrid"] < rmse["persistence"] / 3
+    assert run.summary["evidence"]["network"] != "helped"
 
 
 GAP = DATA.assign(pump=np.where(TIMES == 7, np.nan, PUMP))

@@ -168,6 +168,9 @@ def forecast(
         variables, coords | space, provenance("Forecasts") | {"model": opened.physics.name}
     )
     _require_finite(result)
+    _warn_if_unvisited(
+        model, variables["forecast"][1], series.times[:, None] + result["lead_time"].values
+    )
     if out is not None:
         write_dataset(result, Path(out))
     return result
@@ -265,6 +268,19 @@ def _ensemble_member(
         noise = std * generator.normal(size=plain.shape).cumsum(1)
         rows.append(physics.within_bounds(plain + (moved - plain) / step + noise))
     return np.concatenate(rows, 1)[:, : steps + 1]
+
+
+def _warn_if_unvisited(model: Hybrid, states: np.ndarray, times: np.ndarray) -> None:
+    if model.network is None or model.errors is None:
+        return
+    from tfhybrid.evaluation.visited import learned_ranges, value_names, value_ranges
+    from tfhybrid.learning.joint.simulation import unvisited
+
+    names = value_names(model)
+    reached = value_ranges(model, states.reshape(times.size, -1), times.ravel())
+    if beyond := unvisited(learned_ranges(model, names), reached, names):
+        message = f"The forecast leaves the states it was learned on: {'; '.join(beyond)}."
+        warnings.warn(message, HybridWarning, stacklevel=4)
 
 
 def _require_finite(result: xr.Dataset) -> None:

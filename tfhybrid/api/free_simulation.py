@@ -68,6 +68,7 @@ def simulate_after(
     held, predictors = holds_inputs(settings, opened.trained), _predictors(settings, opened, series)
     parts = split_experiments(series, physics, inputs, held, predictors)
 
+    from tfhybrid.evaluation.visited import learned_ranges
     from tfhybrid.learning.joint.propagator import Propagator
     from tfhybrid.learning.joint.simulation import ModelErrors, simulate_freely, unvisited
     from tfhybrid.learning.joint.standalone import errors_from_record
@@ -81,7 +82,8 @@ def simulate_after(
         record = dataclasses.replace(
             record, sites=(0,), values=blank, relative_std=np.ones_like(blank)
         )
-    errors = None if model.errors is None else ModelErrors.from_plain(model.errors)
+    # A cycled method leaves only the ranges that were visited.
+    errors = ModelErrors.from_plain(model.errors) if "leads" in (model.errors or {}) else None
     propagator = Propagator(model, record.sites, errors.vary if errors else ())
     weights = model.weight_vector()
     if errors is None:
@@ -101,9 +103,9 @@ def simulate_after(
         )
     names = output_names(physics, series, match)
     values = np.c_[found.mean, record.series][later]
-    if model.network is not None and (
-        beyond := unvisited(errors, values, [*names, *model.predictors.names])
-    ):
+    titles = [*names, *model.predictors.names]
+    beyond = unvisited(learned_ranges(model, titles), values, titles)
+    if model.network is not None and beyond:
         message = f"The simulation leaves the states it was learned on: {'; '.join(beyond)}."
         warnings.warn(message, HybridWarning, stacklevel=3)
     order = np.argsort(record.row[later])

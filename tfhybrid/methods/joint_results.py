@@ -195,7 +195,7 @@ def _doubts(
     later = made & ~blown & ~member.is_training
     if later.any() and search.keeps_network:
         names = [*problem.names, *member.model.predictors.names]
-        if beyond := unvisited(errors, np.c_[simulation[0], whole.series][later], names):
+        if beyond := unvisited(errors.visited, np.c_[simulation[0], whole.series][later], names):
             notes.append(
                 f"The test simulation leaves the states it was learned on: {'; '.join(beyond)}."
             )

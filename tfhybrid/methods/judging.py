@@ -50,6 +50,9 @@ def judge(stages: Stages, outcome: Outcome) -> Result:
     check_steps(member, outcome, result)
     result.scores |= unseen.scores | true.scores
     result.parameters = diagnostics.estimated_parameters(member, outcome)
+    if problem.command == "learn":
+        result.warnings += diagnostics.undetermined_parameters(member, outcome)
+        result.model = diagnostics.with_visited_ranges(member, outcome)
     result.diagnostics = xr.Dataset(
         unseen.variables | true.variables | diagnostics.learned_variables(member, outcome),
         attrs={"correction": "tendency" if member.model.period is None else "resolvent"},

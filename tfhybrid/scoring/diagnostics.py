@@ -9,9 +9,11 @@ import numpy as np
 
 from tfhybrid.assimilation.analysis import Status
 from tfhybrid.evaluation.scores import Estimate, average
+from tfhybrid.evaluation.visited import learned_ranges, value_names, value_ranges
 from tfhybrid.hybrid.forecasting import correction
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
+from tfhybrid.reading.common.names import listing
 from tfhybrid.scoring.evidence import history_sample, sample
 from tfhybrid.scoring.outcome import Outcome
 from tfhybrid.storage.checkpoints import RecordFile
@@ -19,6 +21,8 @@ from tfhybrid.storage.checkpoints import RecordFile
 CURVE_BINS, CURVE_VARIABLES, BAND_DRAWS = 24, 6, 40
 # --obs-std is doubted when the innovations put it off by more than this factor.
 DOUBTFUL_FACTOR = 1.2
+# Of two parameters that act only through their product, each keeps 0.71 of its prior deviation.
+UNDETERMINED_SHARE = 0.5
 
 
 def learned_variables(member: Member, outcome: Outcome) -> dict[str, Any]:
@@ -122,6 +126,34 @@ def estimated_parameters(member: Member, outcome: Outcome) -> dict[str, dict[str
         ):
             entry["std"] = std
     return found
+
+
+def undetermined_parameters(member: Member, outcome: Outcome) -> list[str]:
+    """A warning that names the parameters which the data have left to their first guesses."""
+    model, own = member.model, slice(member.model.network_size, None)
+    is_open = model.weight_vector()[own] == member.first_weights[own]
+    if outcome.posterior is not None:
+        is_open |= outcome.posterior.std[own] > UNDETERMINED_SHARE * outcome.posterior.unit[own]
+    names = [name for name, left in zip(model.estimate, is_open, strict=True) if left]
+    note = (
+        f"The data cannot determine {listing(names)}: other values fit as well, so first guesses "
+        "have a say. Hold a parameter by leaving it out of --estimate, or observe more."
+    )
+    return [note] * bool(names)
+
+
+def with_visited_ranges(member: Member, outcome: Outcome) -> Hybrid:
+    """The member's model, with the ranges of the analyses that its network was learned on."""
+    model, problem = member.model, member.problem
+    found = [learned_ranges(model, value_names(model))]  # By an earlier run.
+    for first, block in outcome.records.blocks():
+        windows = slice(first, first + len(block))
+        rows = np.r_[problem.table.first[windows], problem.table.last[windows]]
+        states = np.concatenate([block["analysis"], block["analysis_end"]])
+        if (whole := np.isfinite(states).all(1)).any():
+            found.append(value_ranges(model, states[whole], problem.times[rows[whole]]))
+    visited = [np.fmin.reduce(found)[0].tolist(), np.fmax.reduce(found)[1].tolist()]
+    return model.copy(errors={"visited": visited})
 
 
 def health(

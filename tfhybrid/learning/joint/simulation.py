@@ -225,9 +225,9 @@ def simulate_freely(
     return Simulation(rows[0], rows[1], rows[2], states[~record.links])
 
 
-def unvisited(errors: ModelErrors, values: np.ndarray, names: Sequence[str]) -> list[str]:
+def unvisited(visited: np.ndarray, values: np.ndarray, names: Sequence[str]) -> list[str]:
     """In words, those of the outputs and inputs [rows, names] that go where the fit never was."""
-    low, high = errors.visited
+    low, high = visited
     margin = MARGIN * (high - low) + 1e-9 * np.abs(high)
     least, most = values.min(0), values.max(0)
     return [
