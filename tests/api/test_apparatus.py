@@ -24,6 +24,7 @@ def run(tmp_path_factory):
 
 def test_a_wrong_parameter_is_found_and_calibration_gets_the_credit(run):
     summary = run.summary
+    assert not [note for note in summary["warnings"] if "cannot determine" in note]
     assert summary["obs_std"]["flow"] == pytest.approx(0.03, rel=0.35)
     assert summary["parameters"]["drain"]["value"] == pytest.approx(0.26, abs=0.04)
     rmse = {name: errors["flow"] for name, errors in summary["baselines"].items()}
@@ -97,8 +98,7 @@ def test_parameters_that_the_data_cannot_determine_are_named(method):
     data = tfhybrid.simulate(model=physics, set={"gain": 1.2}, **given)["observations"]
     given |= {"network": "none", "estimate": ["gain", "a", "b", "idle"], "method": method}
     notes = tfhybrid.learn(data, model=physics, **given).summary["warnings"]
-    named = "a, b, idle" if method == "adaptive" else "idle"
-    assert any(f"cannot determine {named}:" in note.replace("'", "") for note in notes), notes
+    assert any("cannot determine a, b, idle:" in note.replace("'", "") for note in notes), notes
 
 
 @pytest.mark.slow
@@ -119,6 +119,7 @@ def test_every_method_follows_tanks_that_run_dry(method):
     print(rmse, run.summary["evidence"]["text"], run.summary["parameters"])
     assert run.analysis["analysis"].min() >= 0 and rmse["hybrid"] < rmse["persistence"] / 3
     assert run.summary["evidence"]["network"] != "helped"
+    assert rmse["calibrated"] < 0.06  # Twice the noise. The physics as given has over 0.12.
 
 
 GAP = DATA.assign(pump=np.where(TIMES == 7, np.nan, PUMP))

@@ -7,6 +7,8 @@ network's output scaled to 0 and some weights held, they all share the member's 
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import dataclasses
 
 import numpy as np
@@ -17,6 +19,7 @@ from tfhybrid.assimilation.timetable import Timetable, plan_windows
 from tfhybrid.errors import ComputationError
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.learning.offline import Training, train
+from tfhybrid.methods.adaptive import Adaptive
 from tfhybrid.methods.stages import Stages
 from tfhybrid.methods.training import offline_pairs
 from tfhybrid.problem.problem import Problem
@@ -84,32 +87,35 @@ class Baselines:
         return self._from_records(model, outcome.records, outcome.background)
 
     def _calibrated(self) -> Forecaster:
-        """The parameters, estimated by the run's own method with no network beside them."""
+        """The parameters, estimated with no network beside them."""
         member, model = self._member, without_network(self._member.model)
         if not self._learns_as_it_goes:
-            return self._fixed(model, self._train_parameters(model))
+            parameters = self._fitted_parameters(model.variant(network=None))
+            return self._fixed(model, np.r_[member.first_weights[: model.network_size], parameters])
         held = member.first_weights.copy()
         held[model.network_size :] = np.nan
         cycle, first = self._cycle(model, held, member.problem.table), self._first_background()
         return self._from_records(model, *self._stages.run("calibration", cycle, True, None, first))
 
-    def _train_parameters(self, model: Hybrid) -> np.ndarray:
-        member, settings = self._member, self._member.settings
-        bare, network = model.variant(network=None), member.first_weights[: model.network_size]
-        plan = Training(settings.epochs, settings.batch_size, settings.learning_rate, member.seed)
+    def _fitted_parameters(self, bare: Hybrid) -> np.ndarray:
+        """For the offline method: the weights of a model with no network, fitted to the data."""
+        member, settings = copy.copy(self._member), self._member.settings
         self._stages.progress.say(f"{self._stages.label}Calibrating the physics alone, to compare.")
-        for number in range(settings.rounds):
-            records, held = self._outcome.records, np.r_[network, bare.weight_vector()]
-            if not settings.snapshots:
-                cycle = self._cycle(model, held, member.problem.table)
-                records, last = self._stages.run(f"calibration-{number}", cycle, number == 0)
-                if last is None:
-                    break
-            try:
-                train(bare, *offline_pairs(member, records.read("analysis")), plan)
-            except ComputationError:  # It is left with the best weights so far.
-                break
-        return np.r_[network, bare.weight_vector()]
+        if settings.snapshots:
+            plan = Training(
+                settings.epochs, settings.batch_size, settings.learning_rate, member.seed
+            )
+            with contextlib.suppress(ComputationError):  # It keeps the best weights so far.
+                train(bare, *offline_pairs(member, self._outcome.records.read("analysis")), plan)
+            return bare.weight_vector()
+        # Analyses absorb a parameter's error into the hidden variables, so training on them would
+        # calibrate poorly, and leave the network to take the credit.
+        member.model, member.first_weights = bare, bare.weight_vector()
+        member.prior = Adaptive().prior(member)
+        background, stop = member.first_background(), self._numbers.min(initial=self._trained - 1)
+        for chunk in member.cycle().run(background, 0, int(stop) + 1):
+            background = chunk.background
+        return background.weights
 
     def _from_records(
         self, model: Hybrid, records: RecordFile, last: Background | None

@@ -12,6 +12,7 @@ from tfhybrid.methods.cycled_steps import check_steps
 from tfhybrid.methods.stages import Stages
 from tfhybrid.scoring import diagnostics, evidence
 from tfhybrid.scoring.outcome import Outcome
+from tfhybrid.scoring.undetermined import undetermined_parameters
 
 _LOST = (
     "The later analyses fit the observations no better than their mean. If the data hold gross "
@@ -51,7 +52,7 @@ def judge(stages: Stages, outcome: Outcome) -> Result:
     result.scores |= unseen.scores | true.scores
     result.parameters = diagnostics.estimated_parameters(member, outcome)
     if problem.command == "learn":
-        result.warnings += diagnostics.undetermined_parameters(member, outcome)
+        result.warnings += undetermined_parameters(member, outcome)
         result.model = diagnostics.with_visited_ranges(member, outcome)
     result.diagnostics = xr.Dataset(
         unseen.variables | true.variables | diagnostics.learned_variables(member, outcome),

@@ -13,7 +13,6 @@ from tfhybrid.evaluation.visited import learned_ranges, value_names, value_range
 from tfhybrid.hybrid.forecasting import correction
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.problem.member import Member
-from tfhybrid.reading.common.names import listing
 from tfhybrid.scoring.evidence import history_sample, sample
 from tfhybrid.scoring.outcome import Outcome
 from tfhybrid.storage.checkpoints import RecordFile
@@ -21,8 +20,6 @@ from tfhybrid.storage.checkpoints import RecordFile
 CURVE_BINS, CURVE_VARIABLES, BAND_DRAWS = 24, 6, 40
 # --obs-std is doubted when the innovations put it off by more than this factor.
 DOUBTFUL_FACTOR = 1.2
-# Of two parameters that act only through their product, each keeps 0.71 of its prior deviation.
-UNDETERMINED_SHARE = 0.5
 
 
 def learned_variables(member: Member, outcome: Outcome) -> dict[str, Any]:
@@ -126,20 +123,6 @@ def estimated_parameters(member: Member, outcome: Outcome) -> dict[str, dict[str
         ):
             entry["std"] = std
     return found
-
-
-def undetermined_parameters(member: Member, outcome: Outcome) -> list[str]:
-    """A warning that names the parameters which the data have left to their first guesses."""
-    model, own = member.model, slice(member.model.network_size, None)
-    is_open = model.weight_vector()[own] == member.first_weights[own]
-    if outcome.posterior is not None:
-        is_open |= outcome.posterior.std[own] > UNDETERMINED_SHARE * outcome.posterior.unit[own]
-    names = [name for name, left in zip(model.estimate, is_open, strict=True) if left]
-    note = (
-        f"The data cannot determine {listing(names)}: other values fit as well, so first guesses "
-        "have a say. Hold a parameter by leaving it out of --estimate, or observe more."
-    )
-    return [note] * bool(names)
 
 
 def with_visited_ranges(member: Member, outcome: Outcome) -> Hybrid:
