@@ -121,7 +121,7 @@ class Signature:
         """The names that a parameter or an input could still take."""
         return (*([self.time] if self.time and self.time_is_assumed else []), *self.required)
 
-    @property
+    @functools.cached_property
     def members(self) -> tuple[str, ...]:
         """The parameters that come inside the `bundles`."""
         return tuple(name for bundle in self.bundles.values() for name in bundle.names)
@@ -144,28 +144,45 @@ class Signature:
         own = taken_by(self.function, values) | members
         return {name: value for name, value in own.items() if name not in (self.state, self.time)}
 
-    def call(self, state: Any, time: Any, named: Mapping[str, Any]) -> Any:
-        """The function's result. Every one of the `named` values is passed to it."""
-        members = self.members
-        values = {name: value for name, value in named.items() if name not in members}
+    def bind(self, named: Mapping[str, Any]) -> Callable[[Any, Any], Any]:
+        """The function of a state and a time alone. Every one of the `named` values is passed."""
+        values = {name: value for name, value in named.items() if name not in self.members}
         values |= {name: bundle.pack(named) for name, bundle in self.bundles.items()}
-        filled = None if self.result is None else values.setdefault(self.result, 0 * state)
-        values |= {self.state: state} | ({self.time: time} if self.time else {})
-        spread = any(a.kind is a.VAR_POSITIONAL and a.name in values for a in self.found)
-        positional = []
+        values |= dict.fromkeys(filter(None, (self.state, self.time, self.result)))
+        if (key := tuple(values)) not in self._by_position:
+            self._by_position[key] = self._positional(key)
+        leading, spread = self._by_position[key]
+
+        def call(state: Any, time: Any) -> Any:
+            own = values | {self.state: state}
+            if self.time:
+                own[self.time] = time
+            filled = None
+            if self.result:
+                filled = own[self.result] = 0 * state
+            result = self.function(*map(own.pop, leading), *own.pop(spread, ()), **own)
+            return result if filled is None else filled
+
+        return call
+
+    @functools.cached_property
+    def _by_position(self) -> dict[tuple[str, ...], tuple[list[str], str]]:
+        return {}
+
+    def _positional(self, given: Collection[str]) -> tuple[list[str], str]:
+        """Of the arguments `given`, those that go by position, and the one that goes as `*args`."""
+        spread = [a.name for a in self.found if a.kind is a.VAR_POSITIONAL and a.name in given]
+        leading: list[str] = []
         for argument in self.found:
             # A decorator may hide the names of the first two.
-            leads = argument.name in (self.state, self.time) and len(positional) < 2
-            if argument.name not in values or argument.kind > argument.VAR_POSITIONAL:
+            leads = argument.name in (self.state, self.time) and len(leading) < 2
+            must = spread or self.takes_step or argument.kind is argument.POSITIONAL_ONLY
+            if argument.name not in given or argument.kind >= argument.VAR_POSITIONAL:
                 break
-            if argument.kind is argument.VAR_POSITIONAL:
-                positional += values.pop(argument.name)
-            elif leads or spread or self.takes_step or argument.kind is argument.POSITIONAL_ONLY:
-                positional.append(values.pop(argument.name))
-            else:
+            if not (leads or must):
                 break
-        result = self.function(*positional, **values)
-        return result if filled is None else filled
+            leading.append(argument.name)
+        return leading, "".join(spread)
 
     def describe(self, parameters: Mapping[str, float], inputs: Collection[str]) -> str:
         """Each argument's role, in words."""

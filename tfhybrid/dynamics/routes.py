@@ -181,7 +181,7 @@ class Route:
             rows = [states, time, {name: named[name] for name in self._own_inputs}]
             return for_each(lambda row: self._natively(*row[:2], {**named, **row[2]}), rows)
         with blame_user_code(function.name):
-            result = function.signature.call(states, time, named)
+            result = function.signature.bind(named)(states, time)
             if function.role == "observe":
                 return result
             if isinstance(result, list | tuple):

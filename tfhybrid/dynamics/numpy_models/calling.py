@@ -8,7 +8,7 @@ import itertools
 import math
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +62,7 @@ class PlainFunction:
         self.named, self._example = dict(named), example
         self.size, self.keys = math.prod(shape), ()  # type: int, tuple[str, ...]
         self.visited, self.calls, self.states = Visited(), 0, 0
-        self.is_single_precision = False
+        self.is_single_precision, self._gives_vectors = False, True
         # The state's shape, and whether whole numbers go as integers. The first call finds out.
         self._form: tuple[tuple[int, ...], bool] | None = None
         self._warned: set[str] = set()
@@ -95,14 +95,17 @@ class PlainFunction:
         assert self._form is not None
         return self._call(state.reshape(self._form[0]), time, named)
 
-    def _call(self, state: Any, time: Any, named: Mapping[str, Any]) -> Any:
+    def _bound(self, named: Mapping[str, Any]) -> Callable[[Any, Any], Any]:
         assert self._form is not None
         if self._form[1]:
             named = {
                 k: int(v) if isinstance(v, float) and v.is_integer() else v
                 for k, v in named.items()
             }
-        result = self.signature.call(state, time, named)
+        return self.signature.bind(named)
+
+    def _call(self, state: Any, time: Any, named: Mapping[str, Any]) -> Any:
+        result = self._bound(named)(state, time)
         return state if result is None and self.role == "step" else result
 
     def _guarded(self, state: np.ndarray, time: float, named: Mapping[str, float]) -> Any:
@@ -164,7 +167,7 @@ class PlainFunction:
                 with contextlib.suppress(InputError, ValueError):
                     results[some] = self._together(states[some], time, named, self.batch_axis)
             rows = rows[np.isnan(results[rows]).all(1)]
-        for row in rows:
+        for row in self._quickly(states, time, named, rows.tolist(), results):
             try:
                 results[row] = self(states[row], time, named)
             except InputError as error:
@@ -172,6 +175,28 @@ class PlainFunction:
                     raise
                 self._warn(error)
         return results
+
+    def _quickly(
+        self, states: np.ndarray, time: float, named: Any, rows: list[int], results: np.ndarray
+    ) -> list[int]:
+        """Fill in `results` as long as each is a plain vector, and return the rows that are left.
+
+        A small model takes less time than the care with which `__call__` treats it.
+        """
+        if self._form is None or not self._gives_vectors:
+            return rows
+        call, done = self._bound({name: np.float64(v) for name, v in named.items()}), 0
+        with _one_at_a_time, np.errstate(all="ignore"), contextlib.suppress(Exception):
+            for row in rows:
+                result = np.asarray(
+                    call(states[row].reshape(self._form[0]).copy(), np.float64(time))
+                )
+                if result.shape != results.shape[1:] or result.dtype != results.dtype:
+                    self._gives_vectors = False
+                    break
+                results[row], done = result, done + 1
+        self.calls, self.states = self.calls + done, self.states + done
+        return rows[done:]
 
     def _warn(self, error: InputError) -> None:
         self.fault = error

@@ -43,12 +43,13 @@ class Differenced:
         context = tf.stack([*(named[name] + zero for name in names), timed], -1)
 
         def settings(row: np.ndarray) -> tuple[float, dict[str, float]]:
-            return row[-1], constants | dict(zip(names, row, strict=False))
+            *values, time = row.tolist()
+            return time, constants | dict(zip(names, values, strict=True))
 
         def values(states: np.ndarray, context: np.ndarray) -> np.ndarray:
-            flat, context = states.reshape(-1, size), context.reshape(-1, len(names) + 1)
             if states.ndim == 1:
-                return self.function.many(flat, *settings(context[0]))[0]
+                return self.function.many(states[None], *settings(context))[0]
+            flat, context = states.reshape(-1, size), context.reshape(-1, len(names) + 1)
             results = np.empty((len(flat), width))
             alike: dict[bytes, list[int]] = {}
             for index, row in enumerate(context):
@@ -112,11 +113,11 @@ def jacobian(
     share = noise ** (1 / 3) if central else noise**0.5
     usual = (0.3 if central else 1e-3) * (np.abs(state).max() or 1.0)
     small = np.flatnonzero((np.abs(state) < usual) & (state != 0))
-    places = np.r_[np.arange(size), small]
-    steps = share * np.r_[np.maximum(np.abs(state), usual), np.abs(state[small])]
+    places = np.concatenate([np.arange(size), small])
+    steps = share * np.concatenate([np.maximum(np.abs(state), usual), np.abs(state[small])])
     moves = np.zeros((len(places), size))
     moves[np.arange(len(places)), places] = steps
-    results = function.many(np.vstack([state, state + moves]), time, named)
+    results = function.many(np.concatenate([state[None], state + moves]), time, named)
     base, ahead = results[0], results[1:]
 
     def slope(ahead: np.ndarray, behind: Any, steps: Any) -> np.ndarray:
@@ -134,12 +135,13 @@ def jacobian(
     with np.errstate(all="ignore"):
         rows = slope(ahead, lambda: function.many(state - moves, time, named), steps[:, None])
         rows, short = rows[:size], rows[size:]
-        terms = np.abs(base) + np.nansum(np.abs(state[:, None] * rows), 0)
-        doubt = 10 * noise * terms / steps[size:, None]
-        keep = (np.abs(rows[small] - short) <= doubt) | ~np.isfinite(short)
-        rows[small] = np.where(keep, rows[small], short)
+        if len(small):
+            terms = np.abs(base) + np.nansum(np.abs(state[:, None] * rows), 0)
+            doubt = 10 * noise * terms / steps[size:, None]
+            keep = (np.abs(rows[small] - short) <= doubt) | ~np.isfinite(short)
+            rows[small] = np.where(keep, rows[small], short)
         for name in free:
             step = share * (abs(named[name]) or 1.0)
             behind = functools.partial(with_moved, name, -step)
-            rows = np.vstack([rows, slope(with_moved(name, step), behind, step)])
+            rows = np.concatenate([rows, slope(with_moved(name, step), behind, step)])
     return rows
