@@ -12,6 +12,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+from formula import formula
 from launching import case, failure, finish, launch, measure
 
 from tfhybrid.backend import XLA_OPTIONS
@@ -198,7 +199,9 @@ def batching():
     print_table(("One gradient", "µs per member"), rows)
 
 
-PARTS = {part.__name__: part for part in (cycles, start, learning, workers, scaling, batching)}
+PARTS = {
+    part.__name__: part for part in (cycles, start, learning, workers, scaling, batching, formula)
+}
 
 
 @click.command(help=__doc__)

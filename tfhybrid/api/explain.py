@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import threadpoolctl
+
 from tfhybrid.api.arguments import PathLike
 from tfhybrid.api.outputs import require_new_file
 from tfhybrid.errors import InputError
@@ -76,7 +78,8 @@ def explain(
     case = case_of_run(problem, learned, run.analysis.isel(member=member), run.summary, member)
     chosen = {"terms": _items(terms), "library": _items(library), "degree": degree}
     chosen["correct"] = _items(correct) or problem.settings.correct
-    summary, curves = explain_case(case, max_terms, Progress(progress).say, **chosen)
+    with threadpoolctl.threadpool_limits(1):  # The matrices are small, and more threads only spin.
+        summary, curves = explain_case(case, max_terms, Progress(progress).say, **chosen)
     given = own_physics(problem.settings)
     model = CorrectedModel.of(problem.physics, given, case.names, case.series, summary)
     found = Explanation({"physics": problem.physics.name, **summary}, curves, model)

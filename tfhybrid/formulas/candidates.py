@@ -175,7 +175,9 @@ class _Library(keras.layers.Layer):
         constants = units[count:] * tf.exp(changes[count:])
         features = _features(own, tf.unstack(inputs, axis=-1), constants)
         kernel = tf.reshape(changes[:count] * units[:count], [-1, len(own.terms)])
-        sums = small_product(features, tf.transpose(kernel))
+        # On a grid XLA would fuse the terms into a written-out product, and compute them many times.
+        product = functools.partial(tf.tensordot, axes=1) if own.names.grid else small_product
+        sums = product(features, tf.transpose(kernel))
         if len(own.equations) == len(own.names.variables):
             return sums
         return small_product(sums, np.eye(len(own.names.variables))[list(own.equations)])

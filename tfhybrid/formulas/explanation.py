@@ -269,18 +269,20 @@ def _variables_of(case: Case, candidates: Candidates, place: int) -> set[str]:
 
 
 def _curves(case: Case, selection: Selection) -> list[Curve]:
-    """Both corrections are to the physics with the run's own parameters."""
+    """Both corrections are to the physics with the formula's parameters."""
     search = selection.search
     candidates, weights = search.refitter.candidates, search.fits[search.best].weights
     features = candidates.features(case.visited, candidates.constants(weights))
     kernel = (weights[: candidates.count] * candidates.units).reshape(-1, len(candidates.terms))
     added, curves = np.zeros((len(features), case.physics.channels)), []
     added[:, list(candidates.equations)] = features @ kernel.T
-    if case.estimates:
-        added += case.tendency(_parameter_values(selection)) - case.tendency(case.estimates)
+    if (network := case.correction) is not None and case.estimates:
+        network = (
+            network + case.tendency(case.estimates) - case.tendency(_parameter_values(selection))
+        )
     some = np.random.default_rng(0).permutation(len(added))[:MOST_POINTS]
     for row, index in enumerate(candidates.equations):
-        name, network = case.names.variables[index], case.correction
+        name = case.names.variables[index]
         if not kernel[row].any() and (network is None or not network[:, index].any()):
             continue
         # The largest term's first variable shows the formula's shape best.
