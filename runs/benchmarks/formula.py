@@ -1,4 +1,4 @@
-"""The time that the whole of `tfhybrid explain` takes on a small ODE. Works in the current folder."""
+"""The time that `tfhybrid explain` takes on a small ODE. All files go in the current folder."""
 
 import resource
 import time

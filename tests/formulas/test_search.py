@@ -51,9 +51,11 @@ def test_the_coefficients_and_their_errors_are_those_of_least_squares():
     assert rmse["formula"]["0"] < 2 * case.noise[0] < rmse["physics"]["0"]
 
 
-def test_noisy_data_leave_rivals():
-    summary = explained(lotka_volterra(0.05, 0, PHYSICS))
-    assert {"x": ["x*y"], "y": ["y"]} in [rival["terms"] for rival in summary["rivals"]]
+def test_terms_that_agree_at_the_visited_states_are_rivals():
+    summary = explained(twin(lambda x, y: np.array([-1.3 * x, 0]), 0.002))  # x stands still.
+    formulas = [named(summary)["x"], *(rival["terms"]["x"] for rival in summary["rivals"])]
+    assert all([term] in formulas for term in ("1", "x", "x**2")) and ["y"] not in formulas
+    assert summary["terms"]["x"][0]["stability"] < 0.8
 
 
 def test_perfect_physics_gets_no_term():

@@ -175,7 +175,7 @@ class _Library(keras.layers.Layer):
         constants = units[count:] * tf.exp(changes[count:])
         features = _features(own, tf.unstack(inputs, axis=-1), constants)
         kernel = tf.reshape(changes[:count] * units[:count], [-1, len(own.terms)])
-        # On a grid XLA would fuse the terms into a written-out product, and compute them many times.
+        # On a grid XLA would fuse the terms into a written-out product and repeat their work.
         product = functools.partial(tf.tensordot, axes=1) if own.names.grid else small_product
         sums = product(features, tf.transpose(kernel))
         if len(own.equations) == len(own.names.variables):

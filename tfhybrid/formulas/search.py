@@ -17,6 +17,7 @@ from tfhybrid.learning.joint.cost import Fit
 # In each round this many formulas are refitted at most: those with the best predicted criteria,
 # unless that is worse than the best so far by more than the margin.
 REFITS, MARGIN, ROUNDS = 8, 8.0, 24
+CURVED_REFITS = 3
 # A term needs this share of its information to be its own, and not that of the formula's others.
 INDEPENDENT = 1e-9
 
@@ -168,3 +169,27 @@ class Search:
                 break
             self.around = around
         return self
+
+    def with_fitted_constants(self) -> Search:
+        """This search, or a better one from a term with a constant in place of several others.
+
+        A prediction holds such a constant at its guess. So the term looks poor beside a polynomial
+        that mimics it, until it has been refitted.
+        """
+        candidates, best = self.criterion.candidates, self
+        for name in candidates.names.variables:
+            rest = tuple(place for place in best.best if candidates.variable(place) != name)
+            longer = best.predictor.extensions(rest)[1]
+            places = (int(place) for place in np.argsort(longer) if longer[place] < np.inf)
+            own = [
+                p for p in places if candidates.variable(p) == name and candidates.term(p).guesses
+            ]
+            if len(best.best) - len(rest) < 2 or not own:
+                continue
+            start = min((tuple(sorted((*rest, p))) for p in own[:CURVED_REFITS]), key=best.value)
+            if (around := self.refitter.expand(best.fits[start])) is None:
+                continue
+            other = Search(self.refitter, self.criterion, around, {start: around.fit}).run(start)
+            if other.value(other.best) <= best.value(best.best):
+                best = other
+        return best.run(best.best)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.formulas.candidates import Candidates, Formula
@@ -174,12 +175,14 @@ def _climb(
     fit: Fit,
 ) -> list[_Rung]:
     """A search at each memory, from where the last one ended."""
-    rungs = []
+    rungs: list[_Rung] = []
     for memory in ladder:
         own = refitter(memory)
         if (around := own.expand(fit)) is None:
             break
         search = Search(own, criterion, around).run(formula)
+        if not rungs or len(search.best) > len(formula):
+            search = search.with_fitted_constants()
         formula, fit = search.best, search.fits[search.best]
         if fit is not search.around.fit:  # The model broke down.
             break
@@ -194,20 +197,25 @@ def _climb(
 def _as_given_if_better(case: Case, calibrated: Search) -> Search:
     """The search with the parameters as given, if that explains the data as well.
 
-    A changed parameter is a correction too, and costs as much as the likeliest term.
+    A calibration may have done a missing term's work. So a changed parameter counts as a correction
+    too, and costs as much as the likeliest term. The terms that win must be new to the physics,
+    and must leave nothing for a calibration to gain.
     """
     refitter, criterion = replace(calibrated.refitter, calibrates=False), calibrated.criterion
     cheapest = math.log(criterion.observations) + refitter.candidates.surprises.min()
     to_beat = calibrated.value(calibrated.best) + len(case.estimates) * cheapest
     search = Search(refitter, criterion, calibrated.around)
     predicted, start = min(search.predictor.best(one) for one in (calibrated.best, ()))
-    if predicted > to_beat + REJECTED:
+    if not start or predicted > to_beat + REJECTED:
         return calibrated
     formula = search.run(start).best
     fit = search.fits[formula]
-    is_better = search.value(formula) < to_beat and fit is search.around.fit
-    is_new = is_better and not restated(case, refitter.candidates, formula, fit.weights)
-    return search if is_new else calibrated
+    if not formula or search.value(formula) > to_beat or fit is not search.around.fit:
+        return calibrated
+    freed = Search(calibrated.refitter, criterion, search.around).value(formula)
+    is_rejected = scipy.special.chdtrc(len(case.estimates), search.value(formula) - freed) < 0.01
+    is_old = restated(case, refitter.candidates, formula, fit.weights)
+    return calibrated if is_rejected or is_old else search
 
 
 def _symmetries(case: Case, cost: JointCost, fit: Fit) -> np.ndarray:
@@ -248,12 +256,11 @@ def dispersion(search: Search) -> float:
     """
     around, candidates = search.around, search.refitter.candidates
     residuals, free = around.residuals, search.refitter.free(search.best)
-    # At the best states, the residuals' slopes in them cancel but for the link to the next node.
-    passed = np.einsum("ki,kij->kj", residuals.states, around.before)
-    through = np.einsum("ki,kip->kp", np.roll(passed, -1, 0), around.moves)
-    scores = np.einsum("ki,kip->kp", residuals.states, around.own_w)
-    scores += np.einsum("ki,kip->kp", residuals.observations, around.seen_w)
-    scores += np.roll(through, 1, 0) - through
+    # The residuals' slopes in the weights, once the states have followed.
+    seen = around.seen_w + around.seen @ around.moves
+    linked = around.own_w + around.own @ around.moves + around.before @ np.roll(around.moves, 1, 0)
+    scores = np.einsum("ki,kip->kp", residuals.observations, seen)
+    scores += np.einsum("ki,kip->kp", residuals.states, linked)
     information = np.diag(around.precision)
     shares = np.linalg.solve(around.precision[np.ix_(free, free)], around.precision[free])
     own = information - (shares * around.precision[free]).sum(0)
