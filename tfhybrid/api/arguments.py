@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
     import numpy as np
-    import pandas as pd
     import xarray as xr
+
+
+class Table(Protocol):
+    """A pandas `DataFrame` or `Series`. Without pandas' stubs those names would admit anything."""
+
+    def to_numpy(self) -> Any: ...
+
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = (
-    "PathLike | xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | np.ndarray | Sequence[Any]"
-    " | Mapping[Any, Any]"
+    "PathLike | xr.DataArray | xr.Dataset | Table | np.ndarray | Sequence[Any] | Mapping[Any, Any]"
 )
-Deviations: TypeAlias = "float | PathLike | np.ndarray | Sequence[Any] | pd.Series | xr.DataArray"
+Deviations: TypeAlias = "float | PathLike | np.ndarray | Sequence[Any] | Table | xr.DataArray"
 
 
 def as_model(model: Any) -> Any:
