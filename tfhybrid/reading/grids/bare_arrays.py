@@ -60,7 +60,7 @@ def name_axes(variables: list[Variable], request: Request) -> list[Variable]:
             axis = 0 if shape and not (len(shape) == 1 and request.vector_is_state) else None
         else:
             axis = shape.index(length) if length in shape else None
-        if axis is not None and length != 1 and length in spans and shape.count(length) > 1:
+        if length and length > 1 and length in spans and shape.count(length) > 1:
             message = f"Time was taken to run along the first axis of {variable.name!r} that fits."
             warnings.warn(f"{message} If it does not, transpose it.", HybridWarning, stacklevel=2)
         members = axis == 1 and len(shape) > 2

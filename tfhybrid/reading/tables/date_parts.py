@@ -126,7 +126,7 @@ def _is_day_of_year(table: Table, year: int) -> bool:
     """Whether the column after the year only repeats the month and the day that follow it."""
     parts = {"year": year, "month": year + 2, "day": year + 3}
     again = {"year": year, "day of the year": year + 1}
-    return np.array_equal(*(_dates(table, x, ReadOptions()) for x in (parts, again)))
+    return np.array_equal(_dates(table, parts, ReadOptions()), _dates(table, again, ReadOptions()))
 
 
 def _until_distinct(table: Table, parts: Parts, whole: list[int]) -> Parts:
