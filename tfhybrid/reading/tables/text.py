@@ -122,8 +122,10 @@ def _check_widths(
     body: list[str], numbers: list[int], separator: str, width: int, reference: int
 ) -> None:
     """Refuse ragged rows, which pandas would pad. Empty cells past the last column are cut off."""
-    remarks = []
+    remarks, marks = [], -1 if separator == SPACES else width - 1
     for index, line in enumerate(body):
+        if line.count(separator) == marks and '"' not in line:  # The usual case, at full speed.
+            continue
         count = count_cells(line, separator)
         if count == width:
             continue
