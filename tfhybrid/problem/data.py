@@ -110,7 +110,7 @@ def read_inputs(
             f"{physics.name} has no inputs. Name them in its `inputs`, or use --predictors for "
             "series that only the network reads."
         )
-    own = {"variable": None, "std_variable": None, "dose": {}}
+    own: dict[str, Any] = {"variable": None, "std_variable": None, "dose": {}}
     own["column"] = {name: title for name, title in settings.column.items() if name in names}
     options = ReadOptions(**settings.group("reading") | own)
     how: Any = {"prefer": (), "experiments": experiments}
@@ -142,7 +142,7 @@ def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
         return None
     if not inputs and not settings.dose:
         raise InputError("The model has no `inputs`, and there is no --dose. Drop --inputs.")
-    options = ReadOptions(**settings.group("reading") | {"dose": {}})
+    options = ReadOptions(**settings.but(dose={}).group("reading"))
     names, how = (*inputs, *settings.dose.values()), {"prefer": (), "experiments": True}
 
     def read(options: ReadOptions, need_times: bool = True) -> Series:

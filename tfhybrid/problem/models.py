@@ -19,7 +19,7 @@ from tfhybrid.problem.columns import named_columns, state_part
 from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
-from tfhybrid.settings import FROM_PYTHON, ModelSettings, Settings
+from tfhybrid.settings import FROM_PYTHON, Settings
 from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.saved_models import load_model
 from tfhybrid.usercode.user_code import load_object, load_physics
@@ -68,7 +68,7 @@ def own_code(name: str, spec: Any) -> Any:
     return load_object(spec) if isinstance(spec, str) and ":" in spec else spec
 
 
-def named_physics(settings: ModelSettings) -> Physics | None:
+def named_physics(settings: Settings) -> Physics | None:
     """The physics as the settings name it, before any data size it. Its names guide the reading."""
     spec = settings.model
     if is_saved(spec):
