@@ -284,7 +284,7 @@ class AdaptiveSettings(Group):
         str,
         "Which covariance is carried between windows.",
         "auto",
-        choices=("auto", "full", "reduced"),
+        choices=("auto", "full", "local", "reduced"),
     )
     parameter_std: float = _setting(
         "learning",

@@ -71,6 +71,9 @@ class Learner:
             if name in OPTIONS and not OPTIONS[name].is_plain(value):
                 return False
             # The run has replaced these by what it made of them.
-            return name != "schedule" and (name, value) != ("scaling", "auto")
+            return name != "schedule" and (name, value) not in (
+                ("scaling", "auto"),
+                ("form", "auto"),
+            )
 
         return {name: value for name, value in given.items() if is_wanted(name, value)}

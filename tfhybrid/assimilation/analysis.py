@@ -93,7 +93,7 @@ class Analyser:
         innovations = -cost.misfits(cost.states(zero, cost.inner_segments), cost.start(zero)[1])
         offered = _count(cost)
         if self.screens:
-            outliers = _outliers(innovations, offered, self.limits.outlier)
+            outliers = find_outliers(innovations, offered, self.limits.outlier)
             cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
         minimum = self._minimise(background, cost, zero)
         states = cost.states(minimum.point, window.segments)
@@ -190,7 +190,7 @@ def _count(cost: Cost) -> Tensor:
     return tf.reduce_sum(tf.cast(cost.window.inverse_std > 0, tf.float64))
 
 
-def _outliers(innovations: Tensor, count: Tensor, threshold: Tensor) -> Tensor:
+def find_outliers(innovations: Tensor, count: Tensor, threshold: Tensor) -> Tensor:
     """The scaled innovations that are `threshold` times larger than is usual in this window.
 
     What is usual comes from a mean that clips the largest. So a poor background, which makes all

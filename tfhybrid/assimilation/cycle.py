@@ -107,8 +107,7 @@ class Cycle:
     def _after_window(self, background: Background) -> Background:
         if not self.prior.stepwise:
             return background
-        # After each small product, BLAS's idle threads would spin while the next window runs.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_thread():
             return self.prior.after_window(background)
 
     def _recover(
@@ -233,6 +232,11 @@ class _HeldEquations(Equations):
 
     def prepare(self, weights: Tensor, *more: Any) -> Tensor:
         return super().prepare(self._free * weights + self._held, *more)
+
+
+def one_thread() -> Any:
+    """A context for NumPy's algebra. BLAS's idle threads would spin while the model runs."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def gather(chunks: Iterator[Chunk]) -> Chunk:

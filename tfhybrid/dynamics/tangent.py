@@ -114,3 +114,21 @@ def perturbations(
         return push_forward(lambda x, c: field(x, c, time), inputs, (direction, directions[1]))
 
     return _run(flow, state, coefficients, segments, directions[0], derivative)[1]
+
+
+def many_perturbations(
+    flow: Flow,
+    state: Tensor,
+    coefficients: Tensor,
+    segments: Segments,
+    directions: tuple[Tensor, Tensor | None],
+) -> Tensor:
+    """As `perturbations` for k tiny changes at once, if the slope has `changes`: [L + 1, k, n].
+
+    `directions` are [k, n] for the state, and [k, c] or None for the coefficients.
+    """
+
+    def derivative(field: Any, x: Tensor, time: Tensor, of_x: Tensor) -> Tensor:
+        return field.changes(x, coefficients, time, of_x, directions[1])
+
+    return _run(flow, state, coefficients, segments, directions[0], derivative)[1]

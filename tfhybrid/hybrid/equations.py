@@ -196,3 +196,20 @@ class _StencilSlope:
         inputs = (state, parameters) if np.prod(parameters.shape) else (state,)
         physical_in_state, *in_parameters = jacobians(physical, inputs)
         return in_state + physical_in_state, tf.concat([in_own, *in_parameters], 1)
+
+    def changes(
+        self, state: Tensor, c: Tensor, time: Tensor, of_state: Tensor, of_c: Tensor | None
+    ) -> Tensor:
+        """The slope's changes [k, n] for tiny changes [k, n] in a state and [k, c] or None in c.
+
+        The physics is differenced, which needs no derivative of it and costs no more than one.
+        """
+        size, here = self._stencil.size, self._physical(state, c, time)
+        total = self._physical(state + of_state, c, time) - here
+        for index in () if of_c is None else range(size, c.shape[0]):
+            step = tf.reduce_max(tf.abs(of_c[:, index]))
+            moved = c + step * tf.one_hot(index, c.shape[0], dtype=c.dtype)
+            share = tf.math.divide_no_nan(of_c[:, index, None], step)
+            total += share * (self._physical(state, moved, time) - here)
+        of_own = None if of_c is None else of_c[:, :size]
+        return total + self._stencil.changes(state, c[:size], of_state, of_own)

@@ -70,6 +70,26 @@ class Stencil:
 
     def jacobians(self, state: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of the correction of one state: [n, n] and [n, coefficients]."""
+        taps, in_coefficients = self._derivatives(state, coefficients)
+        sites = tf.range(state.shape[0])
+        diagonals = [
+            tf.one_hot(at, state.shape[0], dtype=state.dtype) for at in self._neighbours(sites)
+        ]
+        return tf.add_n([t * d for t, d in zip(taps, diagonals, strict=True)]), in_coefficients
+
+    def changes(
+        self, state: Tensor, coefficients: Tensor, of_state: Tensor, of_coefficients: Tensor | None
+    ) -> Tensor:
+        """The correction's changes [k, n], for k changes in one state and in the coefficients."""
+        taps, in_coefficients = self._derivatives(state, coefficients)
+        moved = (tf.roll(of_state, self.width // 2 - j, 1) for j in range(self.width))
+        change = tf.add_n([tap[:, 0] * rows for tap, rows in zip(taps, moved, strict=True)])
+        if of_coefficients is None:
+            return change
+        return change + tf.matmul(of_coefficients, in_coefficients, transpose_b=True)
+
+    def _derivatives(self, state: Tensor, coefficients: Tensor) -> tuple[list[Tensor], Tensor]:
+        """Of each site's correction: [n, 1] in each neighbour, and [n, coefficients]."""
         patches, ones = tf.stack(self._neighbours(state), 1), tf.ones_like(state)[:, None]
         if self.linear:
             taps = [tap * ones for tap in tf.unstack(coefficients)[:-1]]
@@ -81,11 +101,7 @@ class Stencil:
             taps = [_by_row(inner, row)[:, None] for row in tf.unstack(kernel)]
             in_kernel = [patches[:, j, None] * inner for j in range(self.width)]
             in_coefficients = tf.concat([*in_kernel, inner, hidden, ones], 1)
-        sites = tf.range(state.shape[0])
-        diagonals = [
-            tf.one_hot(at, state.shape[0], dtype=state.dtype) for at in self._neighbours(sites)
-        ]
-        return tf.add_n([t * d for t, d in zip(taps, diagonals, strict=True)]), in_coefficients
+        return taps, in_coefficients
 
     def _split(self, weights: Tensor) -> tuple[Tensor, ...]:
         kernel, *rest = tf.split(

@@ -24,7 +24,7 @@ FIRST_WEIGHT_NOISE = 1e-7
 # range in which earlier windows were linearised, and the model ends up worse than its physics.
 FREELY_MOVING_WEIGHTS = 400
 LEAST_NOISE = 1e-8
-EVIDENCE_RATE = 0.05
+EVIDENCE_RATE, TOP_RATE = 0.05, 2.5
 
 
 def first_weight_std(model: Hybrid, parameter_std: float) -> np.ndarray:
@@ -42,13 +42,14 @@ def first_weight_std(model: Hybrid, parameter_std: float) -> np.ndarray:
     return np.concatenate([*parts, np.full(len(model.estimate), parameter_std)])
 
 
-def follow_evidence(observed: Tensor, expected: Tensor, age: Tensor) -> Tensor:
+def follow_evidence(observed: Tensor, expected: Tensor, age: Tensor, pace: float = 1) -> Tensor:
     """The factor that adapts a variance: above 1 if the squared increments exceed those expected.
 
     The steps are longer in the first windows, so that a poor starting value is soon forgotten.
+    Evidence that is measured more precisely can be followed at a faster `pace`.
     """
     surprise = tf.clip_by_value(observed / expected - 1, -1.0, 3.0)
-    step = tf.maximum(0.5 / (1 + age / 2), EVIDENCE_RATE) * surprise
+    step = tf.minimum(pace * tf.maximum(0.5 / (1 + age / 2), EVIDENCE_RATE), TOP_RATE) * surprise
     return tf.exp(tf.where(expected > 0, step, tf.zeros_like(step)))
 
 

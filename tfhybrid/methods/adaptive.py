@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from tfhybrid.assimilation.priors import Prior
     from tfhybrid.methods.stages import Stages
     from tfhybrid.problem.member import Member
+    from tfhybrid.problem.problem import Problem
     from tfhybrid.scoring.outcome import Outcome
 
 
 class Adaptive(CycledMethod):
-    """Carries the covariance of the errors from window to window, in full or in a reduced form."""
+    """Carries the covariance of the errors from window to window, in full, locally or reduced."""
 
     name = "adaptive"
     commands = ("learn", "assimilate")
@@ -31,48 +32,44 @@ class Adaptive(CycledMethod):
         # `assimilate --network none` asks for the self-tuning smoother, as it does in `learn`.
         return setup.command == "learn" or setup.settings.network == "none"
 
+    def prepare(self, setup: Setup) -> Problem:
+        from tfhybrid.methods.forms import choose_form
+
+        problem = super().prepare(setup)
+        problem.method = self
+        problem.settings = problem.settings.but(form=choose_form(problem))
+        return problem
+
     def prior(self, member: Member) -> Prior:
         from tfhybrid.learning.adaptive import AdaptivePrior
+        from tfhybrid.learning.local.prior import LocalPrior
         from tfhybrid.learning.reduced import ReducedPrior
         from tfhybrid.learning.self_tuning import first_weight_std
+        from tfhybrid.methods.forms import form_of
 
         settings = member.settings.only(AdaptiveSettings)
-        error, scales, full = member.guess.error, member.guess.scales, _form(member) == "full"
+        error, scales, form = member.guess.error, member.guess.scales, form_of(member)
         # The first background is made from observations, which must not count twice.
         climate = np.maximum(np.repeat(scales.spread, len(error) // len(scales.spread)), error)
         # The full form finds the correlations for itself.
-        covariance = member.background_errors(climate, correlated=not full)
+        covariance = member.background_errors(climate, correlated=form != "full")
         weight_std = first_weight_std(member.model, settings.parameter_std)
-        kind = AdaptivePrior if full else ReducedPrior
-        return kind(covariance, scales, weight_std, len(member.model.estimate))
+        shared = covariance, scales, weight_std, len(member.model.estimate)
+        if form == "local":
+            return LocalPrior(*shared, len(member.problem.physics.periodic), member.seed)
+        return (AdaptivePrior if form == "full" else ReducedPrior)(*shared)
 
     def try_member(self, member: Member) -> None:
         from tfhybrid.hybrid.networks import NETWORKS
+        from tfhybrid.methods.forms import form_of
         from tfhybrid.methods.trial import require_true_jacobians
 
         built_in = member.settings.network in (None, "none", *NETWORKS)
-        if _form(member) == "full" and (member.problem.physics.options is None or not built_in):
+        if form_of(member) == "full" and (member.problem.physics.options is None or not built_in):
             require_true_jacobians(member)
 
     def work(self, stages: Stages) -> Outcome:
-        from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
+        from tfhybrid.methods.forms import form_of
 
-        member = stages.member
-        if member.index == 0 and _form(member) == "reduced" and member.settings.form == "auto":
-            stages.progress.say(
-                f"{member.problem.physics.size} states and {len(member.first_weights)} weights are "
-                f"more than {LARGEST_FULL_FORM} together, so the reduced form is used, whose cost "
-                "is linear."
-            )
-        stages.derived["form"] = _form(member)
+        stages.derived["form"] = form_of(stages.member)
         return stages.assimilate()
-
-
-def _form(member: Member) -> str:
-    """The form to use: "full" or "reduced"."""
-    from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
-
-    if member.settings.form != "auto":
-        return member.settings.form
-    small = member.problem.physics.size + len(member.first_weights) <= LARGEST_FULL_FORM
-    return "full" if small else "reduced"

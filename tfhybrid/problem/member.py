@@ -12,6 +12,8 @@ from tfhybrid.assimilation.cycle import Cycle
 from tfhybrid.assimilation.priors import Background, Prior, StateCovariance
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid
+from tfhybrid.learning.local.prior import LocalPrior
+from tfhybrid.learning.local.smoother import LocalCycle
 from tfhybrid.problem.first_guess import FirstGuess
 from tfhybrid.problem.first_model import first_model
 from tfhybrid.problem.models import own_code
@@ -92,7 +94,7 @@ class Member:
         limits = Limits(
             settings.tolerance, settings.max_iterations, settings.outlier_threshold or 0.0
         )
-        return Cycle(
+        return (LocalCycle if isinstance(self.prior, LocalPrior) else Cycle)(
             self.model if model is None else model,
             self.prior,
             problem.operator,

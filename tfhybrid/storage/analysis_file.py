@@ -37,6 +37,7 @@ NUMBERS = {
     "innovation_rms": "RMS of observation minus background, over the observation error",
     "residual_rms": "RMS of observation minus analysis, over the observation error",
     "noise_ratio": "estimated observation error variance over the stated one",
+    "radius": "localisation radius, in grid points",
     "b_x": "factor on the state's background deviation",
     "b_p": "background deviation of the weights",
     "weight_noise": "noise of the weights, in units of their first prior variance",
