@@ -92,9 +92,9 @@ class FirstGuess:
 
     def _on_bound(self, state: np.ndarray) -> np.ndarray:
         box = self._problem.physics.box
-        return (
-            np.zeros(len(state), bool) if box is None else (state <= box.low) | (state >= box.high)
-        )
+        if box is None:
+            return np.zeros(state.shape, bool)
+        return (state <= box.low) | (state >= box.high)
 
     def state(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A state from the observed values [times, m] of one window."""
