@@ -6,6 +6,7 @@ python runs/real/run.py tanks [--data DIR] [--seeds 5]
 from __future__ import annotations
 
 import time
+import warnings
 from pathlib import Path
 
 import click
@@ -23,6 +24,7 @@ def rmse(errors: np.ndarray) -> float:
 @click.option("--data", type=Path, help="A folder with the files, in place of a download.")
 @click.option("--seeds", type=click.IntRange(1), default=5, help="How many seeds, from 0.")
 def main(names: tuple[str, ...], data: Path | None, seeds: int) -> None:
+    warnings.showwarning = lambda message, *_, **__: click.echo(f"  {message}", err=True)
     click.echo("| Record | SciPy | tfhybrid, median | Worst seed | Network kept | 90% range held |")
     click.echo("|---|---|---|---|---|---|")
     for name in names:

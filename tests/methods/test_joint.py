@@ -56,14 +56,14 @@ def test_the_test_stretch_changes_nothing_that_is_learned(run):
 
 def test_a_stopped_run_goes_on_from_its_last_stage(run, tmp_path):
     def stop(rung):
-        if rung["stage"] == "network-4":
+        if rung["stage"] == "network":
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         tfhybrid.learn(TABLE, out=tmp_path / "run", on_window=stop, **SETTINGS)
     rungs = []
     resumed = tfhybrid.resume(tmp_path / "run", model=Basin, progress=False, on_window=rungs.append)
-    assert {rung["stage"] for rung in rungs} == {"network-4"}
+    assert {rung["stage"] for rung in rungs} == {"network"}
     np.testing.assert_array_equal(resumed.model().weight_vector(), run.model().weight_vector())
 
 

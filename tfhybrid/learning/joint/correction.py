@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,23 @@ EXACT_MEMORY, EXPLAINED = 256.0, 1.5
 DECISIVE = 10.0
 
 
+class Rung(NamedTuple):
+    """The folds' fits at the end of a `path` of (memory, stiffness), and the blocks' gains."""
+
+    path: tuple[tuple[float, float], ...]
+    fits: list[Fit]
+    gains: np.ndarray
+
+    @property
+    def helps(self) -> bool:
+        """Whether the gain over the calibrated physics is clear."""
+        return bool(is_clear(self.gains, least=LEAST_GAIN))
+
+    def rank(self) -> tuple[bool, float]:
+        """A clear gain comes before a greater one."""
+        return self.helps, self.gains.mean()
+
+
 @dataclass(frozen=True, eq=False)
 class NetworkSearch:
     """The search for a hybrid that beats the calibrated physics.
@@ -52,75 +70,65 @@ class NetworkSearch:
     journal: Journal
 
     def by_forecasts(self, horizon: int) -> tuple[Candidate, bool]:
-        """The best hybrid, and whether it is worth keeping. If not, only its folds are fitted.
-
-        Of the settings whose gain over the blocks is clear, it has the greatest.
-        """
-        memory = MEMORIES[
-            1 + np.abs(np.log(MEMORIES[1:-1] / np.float64(HORIZON_SHARE * horizon))).argmin()
-        ]
-        found = self.journal.stage("network", lambda: self._ladder(memory))
-        best, is_kept = self._best(found["scores"])
-        own_memory, stiffness = found["settings"][best].tolist()
+        """The best hybrid, and whether it is worth keeping. If not, only its folds are fitted."""
+        memory = min(MEMORIES[1:-1], key=lambda one: abs(np.log(one / (HORIZON_SHARE * horizon))))
+        found = self.journal.stage("network", lambda: self._choose(memory))
+        path, is_kept = found["path"].tolist(), bool(found["is_kept"])
+        memory, stiffness = path[-1]
         record, start = self.validation.record, self._with_network(self.calibrated.fit)
-        cost, fit = self.fitter.learning(record, own_memory, stiffness, start.weights), start
+        cost, fit = self.fitter.learning(record, memory, stiffness, start.weights), start
         if is_kept:
-            path = [(memory, one) for one in self.fitter.stiffnesses if one >= stiffness]
-            path += [(own_memory, stiffness)] * (own_memory != memory)
             *_, (cost, fit) = self._descent(record, start, path)
             fit = cost.minimise(fit)
-        weights = found["weights"][best]
         return judged(
-            self.fitter, cost, fit, own_memory, stiffness, weights, self.validation
+            self.fitter, cost, fit, memory, stiffness, found["weights"], self.validation
         ), is_kept
 
-    def _best(self, scores: Sequence[np.ndarray] | np.ndarray) -> tuple[int, bool]:
-        rungs = [gains(self.calibrated.scores, own) for own in scores]
-        ranks = [(is_clear(own, least=LEAST_GAIN), own.mean()) for own in rungs]
-        best = max(range(len(ranks)), key=ranks.__getitem__)
-        return best, bool(ranks[best][0])
-
-    def _ladder(self, memory: float) -> Arrays:
+    def _choose(self, memory: float) -> Arrays:
         """Each stiffness in turn, and then the best one at the memories on either side."""
-        folds, plain = self.validation.folds, self.calibrated
-        starts = [
-            self._with_network(
-                plain.fitter.calibration(fold.fitted, plain.memory).minimise(
-                    Fit(plain.fit.states[fold.kept], own)
-                )
+        plain, stiffnesses, starts = self.calibrated, self.fitter.stiffnesses, []
+        for fold, weights in zip(self.validation.folds, plain.fold_weights, strict=True):
+            cost = plain.fitter.calibration(fold.fitted, plain.memory)
+            starts.append(
+                self._with_network(cost.minimise(Fit(plain.fit.states[fold.kept], weights)))
             )
-            for fold, own in zip(folds, plain.fold_weights, strict=True)
-        ]
-        settings: list[tuple[float, float]] = []
-        fits: list[list[Fit]] = []
-        scores: list[np.ndarray] = []
+        rungs: dict[tuple[float, float], Rung] = {}
 
-        def add_rung(memory: float, stiffness: float, before: list[Fit]) -> None:
-            costs = (
-                self.fitter.learning(fold.fitted, memory, stiffness, start.weights)
-                for fold, start in zip(folds, starts, strict=True)
-            )
-            fits.append([fit_relevant(*pair)[1] for pair in zip(costs, before, strict=True)])
-            weights = [fit.weights for fit in fits[-1]]
-            scores.append(
-                best_filter(self.validation.scores(self.fitter, weights, FILTER_MEMORIES))
-            )
-            settings.append((memory, stiffness))
-            self.journal.note(memory=memory, stiffness=stiffness, forecast_rmse=pooled(scores[-1]))
+        def rung_after(before: Rung, memory: float, stiffness: float) -> Rung:
+            if (memory, stiffness) not in rungs:
+                rungs[memory, stiffness] = self._rung(before, memory, stiffness, starts)
+            return rungs[memory, stiffness]
 
-        for stiffness in self.fitter.stiffnesses:
-            add_rung(memory, stiffness, fits[-1] if fits else starts)
-            lowest = int(np.log(np.clip(scores, 1e-12, None)).mean(1).argmin())
-            is_lost = len(scores) - lowest > PATIENCE or is_clear(gains(scores[-1], scores[lowest]))
+        rung = Rung((), starts, np.zeros(0))
+        for stiffness in stiffnesses:
+            rung = rung_after(rung, memory, stiffness)
+            lead = max(rungs.values(), key=lambda one: one.gains.mean())
+            is_lost = len(rung.path) - len(lead.path) >= PATIENCE or is_clear(
+                lead.gains - rung.gains
+            )
             # A stiff network does little, so the first rungs say little of the next.
             if is_lost and stiffness < 0.5:
                 break
-        best = self._best(scores)[0]
+        best = first = max(rungs.values(), key=Rung.rank)
         for other in (4 * memory, memory / 4):
-            if self._best(scores)[0] == best and gains(plain.scores, scores[best]).mean() > 0:
-                add_rung(other, settings[best][1], fits[best])
-        weights = np.array([[fit.weights for fit in rung] for rung in fits])
-        return {"settings": np.array(settings), "weights": weights, "scores": np.array(scores)}
+            if best is first and best.gains.mean() > 0:
+                best = max(best, rung_after(first, other, first.path[-1][1]), key=Rung.rank)
+        weights = np.array([fit.weights for fit in best.fits])
+        return {"path": np.array(best.path), "weights": weights, "is_kept": np.array(best.helps)}
+
+    def _rung(self, before: Rung, memory: float, stiffness: float, starts: list[Fit]) -> Rung:
+        fits = [
+            fit_relevant(self.fitter.learning(fold.fitted, memory, stiffness, start.weights), fit)[
+                1
+            ]
+            for fold, start, fit in zip(self.validation.folds, starts, before.fits, strict=True)
+        ]
+        weights = [fit.weights for fit in fits]
+        scores = best_filter(self.validation.scores(self.fitter, weights, FILTER_MEMORIES))
+        self.journal.note(memory=memory, stiffness=stiffness, forecast_rmse=pooled(scores))
+        return Rung(
+            (*before.path, (memory, stiffness)), fits, gains(self.calibrated.scores, scores)
+        )
 
     def by_likelihood(self, rival: Candidate, may_undo: bool) -> Candidate | None:
         """A hybrid that needs no error but the observations' own, if one deserves it.
