@@ -131,11 +131,12 @@ def interrupted(owner, name, call):
 
 @contextlib.contextmanager
 def counted_windows():
-    """The numbers of windows that are analysed, chunk by chunk."""
+    """The numbers of windows that are analysed, chunk by chunk, those of baselines aside."""
     original, counts = RecordFile.append, []
 
     def append(self, records):
-        counts.append(len(records["analysis"]))
+        if not self.path.name.startswith("calibration"):
+            counts.append(len(records["analysis"]))
         original(self, records)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -54,6 +54,12 @@ def test_autocorrelated_errors_with_no_real_gain_seldom_pass_for_one():
     assert words.count("helped") / len(words) < 0.05
 
 
+def test_a_fall_to_the_noise_counts_on_a_record_of_one_correlation_time():
+    growing, noise = np.linspace(0, 1, 52) ** 4, np.random.default_rng(0).chisquare(1, 52)
+    assert judged(physics=3000 * growing + noise, hybrid=noise)["verdict"] == "helped"
+    assert judged(physics=30 * growing + noise, hybrid=noise)["verdict"] == "undecided"
+
+
 def test_the_credit_goes_where_it_is_due():
     a, b, c = np.random.default_rng(0).uniform(1, 1.5, (3, 50))
     found = judged(physics=a + 3, calibrated=b, hybrid=b + (c - c.mean()) / 9)

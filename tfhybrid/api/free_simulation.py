@@ -83,7 +83,8 @@ def simulate_after(
             record, sites=(0,), values=blank, relative_std=np.ones_like(blank)
         )
     # A cycled method leaves only the ranges that were visited.
-    errors = ModelErrors.from_plain(model.errors) if "leads" in (model.errors or {}) else None
+    stored = model.errors or {}
+    errors = ModelErrors.from_plain(stored) if "leads" in stored else None
     propagator = Propagator(model, record.sites, errors.vary if errors else ())
     weights = model.weight_vector()
     if errors is None:

@@ -172,7 +172,9 @@ def _runs(
     labels = [str(label) for label in table.experiment_labels]
     if experiments not in (None, len(labels)):
         raise InputError(f"{table.source} has {len(labels)} experiments. Drop --experiments.")
-    return "experiment", {label: table.select(table.experiments == label) for label in labels}
+    return "experiment", {
+        label: table.select(np.asarray(table.experiments) == label) for label in labels
+    }
 
 
 def _given_starts(given: Series | None, physics: Physics, count: int, axis: str) -> list[Any]:
@@ -233,7 +235,8 @@ def _model(opened: Model, design: Design, parameters: dict[str, float]) -> Any:
     if not parameters:
         return model
     model = model.variant(estimate=tuple(parameters))
-    model.parameter_changes.assign(model.parameter_map.changes(np.array(list(parameters.values()))))
+    changes = model.parameter_map.changes(np.array(list(parameters.values())))
+    model.set_weight_vector(np.r_[model.weight_vector()[: model.network_size], changes])
     return model
 
 

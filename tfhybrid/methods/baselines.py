@@ -157,7 +157,8 @@ class Baselines:
 
     def _ends(self, cycle: Cycle, background: Background, start: int) -> dict[int, np.ndarray]:
         """The analyses at the ends of the scored windows, up to a divergence."""
-        ends, stop = {}, int(self._numbers.max(initial=-1)) + 1
+        ends: dict[int, np.ndarray] = {}
+        stop = int(self._numbers.max(initial=-1)) + 1
         if stop <= start:
             return {}
         with self._stages.progress.bar(f"{self._stages.label}Comparing", stop - start) as advance:

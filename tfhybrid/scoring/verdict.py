@@ -15,7 +15,7 @@ import scipy.special
 from tfhybrid.evaluation.scores import Estimate, average
 from tfhybrid.evaluation.unseen import mean_of_known
 
-CONFIDENCE = 0.95
+TAIL = 0.025  # On each side of an interval.
 _UNSEEN = "on observations that it had not seen"
 
 
@@ -94,7 +94,17 @@ def _gains(
     roots = [math.sqrt(part.mean()) or 1.0 for part in (before, after)]
     # These have the difference of the roots as their mean, and twice its error to first order.
     fall, freedom = _mean(before / roots[0] - after / roots[1], overlap, independent)
-    return found | {"rms_gain": fall.mean, "rms_gain_error": fall.error / 2, "freedom": freedom}
+    found |= {"rms_gain": fall.mean, "rms_gain_error": fall.error / 2, "freedom": freedom}
+    # However few the independent cases, a mean of squares is over 40 times its expectation at most
+    # once in 40 (Markov's inequality). So a very large fall counts even on a short record.
+    kept, freedom = _mean(after, overlap, independent)
+    highest = kept.mean + _margin(kept.error, freedom)
+    return found | {"least_rms_gain": math.sqrt(before.mean() * TAIL) - math.sqrt(highest)}
+
+
+def _margin(error: float, freedom: float) -> float:
+    """Half the width of Student's interval."""
+    return float(error * scipy.special.stdtrit(max(freedom, 1), 1 - TAIL))
 
 
 def _mean(values: np.ndarray, overlap: float, independent: bool) -> tuple[Estimate, float]:
@@ -118,10 +128,10 @@ def _judge(scores: Mapping[str, float], stem: str) -> tuple[str, list[float] | N
     # The members of a run from the first release have no gain in the root.
     name = f"{stem}_rms_gain" if f"{stem}_rms_gain" in scores else f"{stem}_gain"
     gain, error = scores[name], scores.get(f"{name}_error", math.nan)
-    freedom = max(scores.get(f"{stem}_freedom", scores.get("unseen_forecasts", 0) - 1), 1)
-    margin = float(error * scipy.special.stdtrit(freedom, (1 + CONFIDENCE) / 2))
-    word = "helped" if gain > margin else "harmed" if gain < -margin else "undecided"
-    return word, None if math.isnan(margin) else [gain - margin, gain + margin]
+    margin = _margin(error, scores.get(f"{stem}_freedom", scores.get("unseen_forecasts", 0) - 1))
+    low, high = max(gain - margin, scores.get(f"{stem}_least_rms_gain", -math.inf)), gain + margin
+    word = "helped" if low > 0 else "harmed" if high < 0 else "undecided"
+    return word, None if math.isnan(margin) else [low, high]
 
 
 def verdict(scores: Mapping[str, float]) -> dict[str, Any]:
