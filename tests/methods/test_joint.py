@@ -109,8 +109,8 @@ def test_the_command_agrees_with_the_summary(tmp_path, monkeypatch):
     dates = pd.date_range("2020-03-01", periods=len(TABLE))
     TABLE.assign(time=dates).rename(columns={"level": "h"}).to_csv("basin.csv", index=False)
     (tmp_path / "basin.py").write_text("from measured import Basin\n")
-    learn = "learn basin.csv --model basin.py:Basin --column level=h --time-unit day --network none --out run"
-    printed = CliRunner().invoke(main, learn.split())
+    learn = "learn basin.csv --model basin.py:Basin --column level=h --time-unit day --out run"
+    printed = CliRunner().invoke(main, [*learn.split(), "--network", "none"])
     assert printed.exit_code == 0, printed.output
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
     assert summary["evidence"]["text"] in printed.output

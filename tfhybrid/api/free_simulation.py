@@ -90,7 +90,7 @@ def simulate_after(
     if errors is None:
         errors = errors_from_record(propagator, weights, record, record_noise(record), later.sum())
     _warn_of_unknown_starts(
-        errors.known, np.bincount(record.experiment, record.seen.any(1)), [p.label for p in parts]
+        errors.known, np.bincount(record.experiment, record.has_data), [p.label for p in parts]
     )
     found = simulate_freely(propagator, weights, errors, record)
     if (blown := later & ~np.isfinite(found[:3]).all((0, 2))).any():
@@ -156,9 +156,7 @@ def _predictors(settings: Settings, opened: Model, series: Series) -> dict[str, 
 
 def _warn_of_unknown_starts(is_known: bool, counts: np.ndarray, labels: list[str]) -> None:
     if not is_known and not counts.all():
-        blind = [
-            repr(label) for label, count in zip(labels, counts, strict=True) if label and not count
-        ]
+        blind = [label for label, count in zip(labels, counts, strict=True) if label and not count]
         where = f" in experiment {listing(blind)}" if blind else ""
         message = (
             f"Nothing is observed up to --after{where}, so the start is the model's first guess."

@@ -102,7 +102,7 @@ class JointMember:
         """Calibrate the physics, and try the network."""
         problem, record, model = self.problem, self.record, self.model
         propagator = Propagator(model.variant(network=None), record.sites, self.settings.vary)
-        journal.say(f"Fitting the physics to {record.seen.any(1).sum()} observed times.")
+        journal.say(f"Fitting the physics to {record.has_data.sum()} observed times.")
         fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
         surveyed = selection.survey(fitter, record, fit, problem.labels, problem.noise_is_known)
         validation = Validation(record, self.horizon, surveyed.fitter.starts.known)

@@ -185,9 +185,7 @@ def _doubts(
     made = ~np.isnan(simulation[1]).all(1)
     blown = made & ~np.isfinite(simulation[0]).all(1)
     if blown.any():
-        labels = [
-            repr(problem.labels[i]) for i in np.unique(whole.experiment[blown]) if problem.labels
-        ]
+        labels = [problem.labels[i] for i in np.unique(whole.experiment[blown]) if problem.labels]
         where = f" in experiment {listing(labels)}" if labels else ""
         notes.append(
             f"The free simulation blows up{where}. Give the model `bounds`, or a longer --horizon."
@@ -206,7 +204,7 @@ def _doubts(
         )
         if len(odd := order[rmse > max(OUTLYING * np.median(rmse), NOTICEABLE)]):
             notes.append(
-                f"The model misses experiment {listing([repr(problem.labels[i]) for i in odd])} by "
+                f"The model misses experiment {listing([problem.labels[i] for i in odd])} by "
                 "far more than the others. It was kept: check its data."
             )
     if not search.calibrated.fit.converged:

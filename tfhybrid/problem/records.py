@@ -127,7 +127,10 @@ def build_record(
     experiments = [
         Experiment(
             part.rows,
-            *(column[part.rows] for column in (series.times, values, relative, doses)),
+            series.times[part.rows],
+            values[part.rows],
+            relative[part.rows],
+            doses[part.rows],
             [part.signals[name][:2] for name in names],
         )
         for part in parts

@@ -118,9 +118,7 @@ class WholeRecord(Setup):
             )
         require_horizon(self.settings.horizon, self.longest)
         for count, what in ((0, "no observations"), (1, "one observed time")):
-            if few := [
-                repr(p.label) for p, own in zip(trained, counts, strict=True) if own == count
-            ]:
+            if few := [p.label for p, own in zip(trained, counts, strict=True) if own == count]:
                 message = f"Experiment {listing(few)} has {what}, and so says little or nothing."
                 warnings.warn(message, HybridWarning, stacklevel=2)
 

@@ -58,8 +58,8 @@ def residuals(axes: Axes, run: Run, quantity: int = 0) -> None:
     mean = data["simulation_mean"].values
     misfits, entries = data["simulation_observed"].values - mean, []
     if not experiments(run):
-        limits = (data[f"simulation_{part}"].values - mean for part in ("low", "high"))
-        entries.append((band(axes, times, *limits, HYBRID), "90% range"))
+        low, high = (data[f"simulation_{part}"].values - mean for part in ("low", "high"))
+        entries.append((band(axes, times, low, high, HYBRID), "90% range"))
     for rows, colour, text in ((~is_test, MUTED, "training"), (is_test, INK, "test")):
         if rows.any():
             entries.append((_dots(axes, times[rows], misfits[rows], colour), text))

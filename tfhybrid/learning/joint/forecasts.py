@@ -37,7 +37,7 @@ def plan_forecasts(
     An experiment with a known start that the horizon spans is forecast from that start alone.
     """
     ticks, stride = record.ticks, max(1, horizon // per_horizon)
-    has_data, spans = record.seen.any(1), []
+    has_data, spans = record.has_data, []
     for first in np.flatnonzero(record.begins):
         chain = np.arange(first, record.last_of_chain[first] + 1)
         due, rows = chain[(targets & has_data)[chain]], chain[has_data[chain]]

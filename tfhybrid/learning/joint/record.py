@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -83,6 +84,11 @@ class Record:
         return np.cumsum(self.row >= 0)
 
     @functools.cached_property
+    def has_data(self) -> np.ndarray:
+        """[N], whether anything is observed."""
+        return np.asarray(self.seen.any(1))
+
+    @functools.cached_property
     def seen(self) -> np.ndarray:
         """[N, q], where there is an observation."""
         return ~np.isnan(self.values)
@@ -93,7 +99,7 @@ class Record:
 
     def take(self, nodes: np.ndarray, begins: np.ndarray) -> Record:
         """Some nodes, in chains that begin where `begins` marks."""
-        parts = {name: getattr(self, name)[nodes] for name in _BY_NODE}
+        parts: dict[str, Any] = {name: getattr(self, name)[nodes] for name in _BY_NODE}
         return replace(self, **parts | {"begins": begins})
 
     def hide(self, hidden: np.ndarray) -> Record:
@@ -124,7 +130,7 @@ class Experiment:
 
 def lay_out(
     experiments: Sequence[Experiment],
-    sites: Sequence[int],
+    sites: Sequence[int] | np.ndarray,
     held: Sequence[bool] = (),
     spacing: float | None = None,
 ) -> Record:

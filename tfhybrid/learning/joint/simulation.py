@@ -65,7 +65,7 @@ class ModelErrors:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> ModelErrors:
         """Undo `as_plain`."""
-        kinds = {"np.ndarray": np.array, "float": float, "bool": bool}
+        kinds: dict[str, Any] = {"np.ndarray": np.array, "float": float, "bool": bool}
         return cls(**{f.name: kinds.get(str(f.type), tuple)(plain[f.name]) for f in fields(cls)})
 
     def cost(self, propagator: Propagator, record: Record) -> JointCost:
@@ -219,7 +219,7 @@ def simulate_freely(
         states[:, propagator.n :] = states[record.last_of_chain, propagator.n :]
         states = cost.minimise(Fit(states, weights), 50, 1e-8).states
         mean = propagator.advance(record, weights, states)[1]
-    latest = np.where(record.seen.any(1) | record.begins, np.arange(len(record)), 0)
+    latest = np.where(record.has_data | record.begins, np.arange(len(record)), 0)
     leads = record.times - record.times[np.maximum.accumulate(latest)]
     rows = _with_range(errors, propagator, mean, found.variances, leads)
     return Simulation(rows[0], rows[1], rows[2], states[~record.links])
@@ -233,5 +233,5 @@ def unvisited(visited: np.ndarray, values: np.ndarray, names: Sequence[str]) -> 
     return [
         f"{names[i]} reaches {least[i] if least[i] < low[i] - margin[i] else most[i]:.4g}, where "
         f"the fit saw {low[i]:.4g} to {high[i]:.4g}"
-        for i in np.flatnonzero((least < low - margin) | (most > high + margin))
+        for i in np.flatnonzero((least < low - margin) | (most > high + margin)).tolist()
     ]

@@ -27,7 +27,7 @@ def errors_from_record(
             "each quantity. Give a later `after=`, or a model from `method='joint'`."
         )
     nodes = np.arange(len(record))
-    coming = np.minimum.accumulate(np.where(record.seen.any(1), nodes, len(record))[::-1])[::-1]
+    coming = np.minimum.accumulate(np.where(record.has_data, nodes, len(record))[::-1])[::-1]
     record = record.select(coming <= record.last_of_chain)
     fitter, fit = first_fit(propagator, record, noise)
     horizon = int(np.clip(horizon, 1, max(np.bincount(record.chain).max() // 2, 1)))

@@ -41,7 +41,7 @@ def parameter_errors(cost: JointCost, fit: Fit) -> ParameterErrors:
         totals = np.add.reduceat(influence, np.flatnonzero(record.opens))
         robust = len(totals) * totals.var(0, ddof=1)
     else:
-        used = np.flatnonzero(record.seen.any(1))
+        used = np.flatnonzero(record.has_data)
         totals = np.add.reduceat(influence, np.r_[0, used[1:]])
         robust = np.array([long_run_variance(column) for column in totals.T])
     prior = cost.prior_root.T @ cost.prior_root
@@ -144,8 +144,8 @@ def likeliest_noise(fitter: Fitter, record: Record, weights: np.ndarray) -> np.n
     Neither a model's errors nor a signal's roughness can be told from noise entirely, so this and
     the estimate from differences both err upwards. The smaller is returned.
     """
-    count = np.cumsum(record.seen.any(1))
-    since = count - (count - record.seen.any(1))[record.begins][record.chain]
+    count = np.cumsum(record.has_data)
+    since = count - (count - record.has_data)[record.begins][record.chain]
     used = record.seen & (since > (0 if fitter.starts.known else fitter.propagator.n))[:, None]
     best, noise = np.inf, fitter.noise
     for memory in MEMORIES if (used.sum(0) >= 8).all() else ():

@@ -39,7 +39,7 @@ class Validation:
     """
 
     def __init__(self, record: Record, horizon: int, known_starts: bool) -> None:
-        has_data = record.seen.any(1)
+        has_data = record.has_data
         counts = np.bincount(record.experiment, has_data)
         by_experiment = np.count_nonzero(counts > 1) >= FEWEST_EXPERIMENTS
         rank = (np.cumsum(has_data) - 1).clip(0)
