@@ -8,9 +8,9 @@ import scipy.ndimage
 import scipy.sparse
 from numpy import array, zeros
 from scipy.fftpack import diff as spectral_derivative
-from scipy.interpolate import interp1d
+from scipy.interpolate import CubicSpline, interp1d
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, j1
 
 
 def lotka_volterra(t, z, a, b, c, d):
@@ -25,7 +25,7 @@ def pendulum(y, t, b, c):
 
 
 def sir(y, t, N=1000, beta=0.2, gamma=0.1):
-    S, I, R = y  # noqa: E741
+    S, I, R = y  # noqa: E741, RUF059
     return -beta * S * I / N, beta * S * I / N - gamma * I, gamma * I
 
 
@@ -223,3 +223,56 @@ def reservoir(t, y, k=0.5):
 def buffered(t, y, k=0.7):
     free = brentq(lambda c: c + c / (1 + c) - y[0], 0, 1e3, xtol=1e-15)
     return [-k * free, free - math.log(1 + y[1])]
+
+
+def lmfit_kinetics(y, t, paras):
+    k1, k2 = paras["k1"].value, paras["k2"].value
+    return [-k1 * y[0], k1 * y[0] - k2 * y[1]]
+
+
+def uptake(s, p):
+    return p["vmax"] * s / (1 + s)
+
+
+def handed_on(t, y, p):
+    return [-uptake(y[0], p), p.get("gain") * uptake(y[0], p)]
+
+
+def chain(t, c, k):
+    rates = k * c
+    return [-rates[0], rates[0] - rates[1]]
+
+
+def with_defaults(t, y, p={"a": 1.0, "n": 2}):  # noqa: B006
+    return [-p["a"] * y[i] for i in range(p["n"])]
+
+
+def in_place(t, y, dydt):
+    assert y[0] > -100, "out of range"
+    dydt[0], dydt[1] = y[1], -y[0]
+
+
+DAILY = np.sin(np.arange(40.0))
+SMOOTH = CubicSpline(np.linspace(0, 4, 40), np.c_[DAILY, DAILY**2])
+HELD = interp1d([0, 0.25, 0.75, 9], [1.0, 3.0, 0.0, 0.0], kind="previous")
+
+
+def catchment(t, y):
+    return SMOOTH(t) + np.array([DAILY[int(4 * t)], HELD(t)]) - y
+
+
+def thresholds(t, y):
+    dy, above = np.zeros_like(y), y > 5
+    dy[above] = -0.01 * y[above] ** 2
+    dy[~above] += 1 - y[~above]
+    np.add.at(dy, [0, 0, 2], 0.1 * y)
+    return dy
+
+
+def rabi(t, y):
+    change = -1j * np.array([[0, 1], [1, 0.5]]) @ (y[:2] + 1j * y[2:])
+    return np.concatenate([change.real, change.imag])
+
+
+def junction(t, y):
+    return [y[1], -j1(y[0])]

@@ -1,6 +1,6 @@
 """The figures of docs/speed.md. Needs Linux, `pip install '.[benchmarks]'` and an idle machine.
 
-python runs/benchmarks/run.py [cycles] [start] [learning] [workers] [scaling] [batching]
+python runs/benchmarks/run.py [cycles] [start] [learning] [workers] [scaling] [batching] [numpy]
 """
 
 import json
@@ -199,8 +199,22 @@ def batching():
     print_table(("One gradient", "µs per member"), rows)
 
 
+def numpy():
+    rows, keys = [], ("built_in_ms", "traced_ms", "ratio", "difference")
+    for name, settings in {"4D-Var": {}, "Adaptive": {"method": "adaptive"}}.items():
+        found = measure("numpy_models.py", case(256, seed=0), "traced", json.dumps(settings))
+        rows.append((name, *map(found.get, keys)))
+    print_table(("Lorenz-96", "Built-in, ms", "Traced, ms", "Ratio", "Analyses differ by"), rows)
+    rows, keys = [], ("relative_tmse", "seconds", "calls", "states")
+    for seed, name in enumerate(("OneState", "ManyStates"), 1):
+        found = measure("numpy_models.py", case(256, seed), name, case(2048, seed=10_000))
+        rows.append((name, *map(found.get, keys)))
+    print_table(("Black box, 256 windows", "Relative tMSE", "Seconds", "Calls", "States"), rows)
+
+
 PARTS = {
-    part.__name__: part for part in (cycles, start, learning, workers, scaling, batching, formula)
+    part.__name__: part
+    for part in (cycles, start, learning, workers, scaling, batching, formula, numpy)
 }
 
 

@@ -1,6 +1,7 @@
 """NumPy and SciPy models run unchanged, by the fastest route that gives their own results."""
 
 import inspect
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -46,14 +47,33 @@ CASES = {
     "burgers": (WAVE, {}),
     "reservoir": ([1], {}),
     "buffered": ([2, 0.1], {}),
+    "lmfit_kinetics": ([1, 0], {"k1": 2, "k2": 0.5}),
+    "handed_on": ([2, 0], {"vmax": 0.8, "gain": 0.3}),
+    "chain": ([1, 0], {"k0": 2, "k1": 0.5}),
+    "with_defaults": ([1, 2], {"a": 0.3}),
+    "in_place": ([1, 0], {}),
+    "catchment": ([1, 0], {}),
+    "thresholds": ([8, 1, 2], {}),
+    "rabi": ([1, 0, 0, 0], {}),
+    "junction": ([1, 0], {}),
 }
-CALLED_AS_IT_IS = {"reservoir": "RAIN(t)", "buffered": "brentq"}
+CALLED_AS_IT_IS = {"junction": "j1(y[0])", "buffered": "brentq"}
 
 
 def as_scipy_calls_it(name):
     function, values = getattr(tutorials, name), list(CASES[name][1].values())
     function = function().rhs if inspect.isclass(function) else function
-    values = {"springs": [values], "chemostat": [CASES[name][1]]}.get(name, values)
+    named = CASES[name][1]
+    values = {
+        "springs": [values],
+        "chemostat": [named],
+        "handed_on": [named],
+        "chain": [np.array(values)],
+        "with_defaults": [named | {"n": 2}],
+        "lmfit_kinetics": [{key: SimpleNamespace(value=value) for key, value in named.items()}],
+    }.get(name, values)
+    if name == "in_place":
+        return lambda t, y: function(t, y, dydt := np.empty(2)) or dydt
     first, *rest = inspect.signature(function).parameters
     if first == "t":
         return lambda t, y: np.array(function(t, y, *values), float).ravel()
