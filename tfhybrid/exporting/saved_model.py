@@ -18,8 +18,8 @@ from tfhybrid.hybrid.models import Hybrid
 
 FORMAT_VERSION = 1
 _NOT_A_GRAPH = (
-    "{} runs Python code (a NumPy step, tf.numpy_function or tf.py_function), which a SavedModel "
-    "cannot hold. Write it in TensorFlow operations, or export the network with --format keras."
+    "{} runs Python code (a black box, untraced code or tf.numpy_function), which a SavedModel "
+    "cannot hold. Write its tendency in NumPy, or export the network with --format keras."
 )
 
 

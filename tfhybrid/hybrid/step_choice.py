@@ -172,7 +172,7 @@ class _Halving:
         self, state: np.ndarray, stretch: Stretch, at: int, count: int, weights: Any = None
     ) -> np.ndarray:
         """The state at the end of interval `at`, after `count` steps."""
-        start, end = stretch.times[at : at + 2]
+        start, end = map(float, stretch.times[at : at + 2])
         segment = Segments(
             np.array([start]), np.array([(end - start) / count]), np.array([count], np.int32)
         )

@@ -54,7 +54,8 @@ def append_newer(old: Series, new: Series, dt: float, interval: float | None = N
     # Rounded in another way, the run's own times must not count as others.
     times = snap_times(np.r_[old.times, new.times], dt, distinct=False)
     old_times, new_times = np.split(times, [len(old.times)])
-    slack = 1e-6 * dt + 4 * np.spacing(np.abs(new_times))
+    gaps = np.diff(old.times)  # Times that span decades may be far closer than a step.
+    slack = 1e-6 * gaps[gaps > 0].min(initial=dt) + 4 * np.spacing(np.abs(new_times))
     later = new_times > old_times[-1] + slack
     rows = np.searchsorted(old_times, (new_times - slack)[~later])
     known = np.abs(old_times[rows] - new_times[~later]) <= slack[~later]
