@@ -7,8 +7,8 @@ import tutorial_models as tutorials
 from scipy.integrate import solve_ivp
 
 import tfhybrid
-from tfhybrid.hybrid.step_choice import Errors, Stretch
 from tfhybrid.problem import steps
+from tfhybrid.problem.step_choice import Errors, Stretch
 from tfhybrid.settings import Settings
 
 

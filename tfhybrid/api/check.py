@@ -12,12 +12,12 @@ import numpy as np
 from tfhybrid.api.outputs import require_room
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.hybrid.step_choice import Errors, Stretch
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.problem.columns import match_observed, named_columns, state_part
 from tfhybrid.problem.data import STATES_FIRST, read_data, read_inputs
 from tfhybrid.problem.forcing import Signal, input_signals, replace_forcing, values_at
 from tfhybrid.problem.models import Model, open_model
+from tfhybrid.problem.step_choice import Errors, Stretch
 from tfhybrid.problem.steps import (
     chosen_step,
     describe_step,

@@ -68,7 +68,8 @@ class _Extension(ctypes.Structure):
 def _view(pointer: Any) -> np.ndarray:
     buffer = pointer.contents
     shape = buffer.dims[: buffer.rank]
-    return np.ndarray(shape, float, (ctypes.c_double * math.prod(shape)).from_address(buffer.data))
+    memory: Any = (ctypes.c_double * math.prod(shape)).from_address(buffer.data)
+    return np.ndarray(shape, float, memory)
 
 
 def _handle(address: int) -> None:

@@ -87,7 +87,8 @@ class _ImplicitSlope:
     def jacobians(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Any:
         slope, inverse = self._solve(state, coefficients, time)
         inputs = (state + self.reach * slope, coefficients)
-        return [inverse @ part for part in jacobians(lambda *at: self.field(*at, time), inputs)]
+        slopes = jacobians(lambda x, c: self.field(x, c, time), inputs)
+        return [inverse @ part for part in slopes]
 
     def _solve(self, state: Tensor, coefficients: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         """k [..., n] and (I - reach J)⁻¹ [..., n, n] there, as constants."""

@@ -179,7 +179,7 @@ class Route:
         if function.signature.time_is_first and time.shape.rank:
             # SciPy's convention is one state at a time, with a scalar time.
             rows = [states, time, {name: named[name] for name in self._own_inputs}]
-            return for_each(lambda row: self._natively(*row[:2], {**named, **row[2]}), rows)
+            return for_each(lambda row: self._natively(row[0], row[1], {**named, **row[2]}), rows)
         with blame_user_code(function.name):
             result = function.signature.bind(named)(states, time)
             if function.role == "observe":

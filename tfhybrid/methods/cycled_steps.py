@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfhybrid.hybrid.step_choice import Errors
 from tfhybrid.problem import steps
 from tfhybrid.problem.first_guess import FirstGuess
+from tfhybrid.problem.step_choice import Errors
 
 if TYPE_CHECKING:
     from tfhybrid.methods.base import Result

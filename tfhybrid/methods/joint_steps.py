@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.hybrid.step_choice import Errors, Stretch, step_error
 from tfhybrid.learning.joint.fitting import first_fit
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.selection import survey
 from tfhybrid.methods.joint_member import JointMember
 from tfhybrid.problem import steps
+from tfhybrid.problem.step_choice import Errors, Stretch, step_error
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid

@@ -11,9 +11,9 @@ import numpy as np
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import ComputationError, InputError
-from tfhybrid.hybrid.step_choice import Errors
 from tfhybrid.problem.columns import column_labels
 from tfhybrid.problem.forcing import SAME_TIME, Signal, input_signals
+from tfhybrid.problem.step_choice import Errors
 from tfhybrid.problem.steps import chosen_step, stretch_of
 from tfhybrid.reading.common.names import find
 from tfhybrid.series import Series

@@ -13,9 +13,9 @@ from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.named_schemes import STIFF_SCHEME, USUAL_SCHEME
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import HybridWarning
-from tfhybrid.hybrid.step_choice import Errors, Stretch, choose_step, step_error, usual_length
 from tfhybrid.problem.forcing import SAME_TIME, Signal
 from tfhybrid.problem.models import Model, named_physics
+from tfhybrid.problem.step_choice import Errors, Stretch, choose_step, step_error, usual_length
 from tfhybrid.settings import Settings
 
 if TYPE_CHECKING:

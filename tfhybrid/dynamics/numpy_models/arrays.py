@@ -82,7 +82,7 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(value, Masked) and value.is_under(index) and index.shape == self.shape:
-            self.slots[...] = np.where(index, value.whole, self).slots
+            self[...] = np.where(index, value.whole, self)
             return
         value = lift(self.tape, value)
         if isinstance(index, Traced) and index.is_boolean and value.size == 1:
@@ -165,7 +165,8 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         if method == "__call__":
             result = apply(self.tape, ufunc, args, kwargs)
         elif method == "at" and isinstance(args[0], Traced):
-            result = _at(ufunc, *args)
+            _at(ufunc, *args)
+            return None
         elif (rule := RULES.get(f"{ufunc.__name__}.{method}")) is not None:
             result = rule(*(lift(self.tape, value) for value in args), **kwargs)
         else:

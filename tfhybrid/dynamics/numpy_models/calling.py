@@ -239,7 +239,7 @@ class PlainFunction:
     def samples(self) -> list[Sample]:
         """Calls that work, at states of many sizes. Those with finite results come first."""
         generator, found = np.random.default_rng(0), []
-        states = [generator.uniform(*limits, self.size) for limits in SAMPLE_RANGES]
+        states = [generator.uniform(low, high, self.size) for low, high in SAMPLE_RANGES]
         if self._example is not None:
             states.insert(0, self._example * generator.uniform(0.99, 1, self.size) + 1e-9)
         for state, time in zip(states, itertools.cycle(SAMPLE_TIMES)):

@@ -272,7 +272,7 @@ def _interp(
         )
         knots = np.r_[knots[-1] - period, knots, knots[0] + period]
     if values.is_constant:
-        result = _record("interp", x.shape, x.ravel(), lift(tape, knots), values)
+        result: Any = _record("interp", x.shape, x.ravel(), lift(tape, knots), values)
     else:
         shares = np.clip((x[..., None] - knots[:-1]) / np.diff(knots), 0, 1)
         result = values[0] + np.sum(shares * np.diff(values), -1)

@@ -30,7 +30,7 @@ class Interpolant:
         if not varies((x, args, kwargs)):
             return self._original(*untraced((x, *args)), **kwargs)
         own = self._original
-        knots = own.get_knots() if hasattr(own, "get_knots") else getattr(own, "t", None)
+        knots: Any = own.get_knots() if hasattr(own, "get_knots") else getattr(own, "t", None)
         knots = getattr(own, "x", None) if knots is None else knots
         if not isinstance(x, Traced) or np.ndim(knots) != 1 or varies((args, kwargs)):
             raise Untraceable(f"it calls SciPy's {type(own).__name__}")

@@ -46,7 +46,7 @@ TESTS = {name: _test(name) for name in ("less", "less_equal", "greater", "greate
     "logical_xor": lambda x, y: tf.cast(tf.not_equal(x, 0) ^ tf.not_equal(y, 0), x.dtype),
 }
 # These may jump as the time passes a value.
-JUMPS = {
+JUMPS: dict[str, Callable[..., Tensor]] = {
     **TESTS,
     **{name: _flat(_tf(name)) for name in ("floor", "ceil", "rint", "sign")},
     "trunc": _truncate,
@@ -56,7 +56,7 @@ JUMPS = {
     "heaviside": lambda x, at_zero: tf.where(tf.equal(x, 0), at_zero, tf.cast(x > 0, x.dtype)),
 }
 # These drop some values, which may then be NaN or have an infinite slope.
-CHOICES = {
+CHOICES: dict[str, Callable[..., Tensor]] = {
     "where": _where,
     "maximum": _tf("maximum"),
     "minimum": _tf("minimum"),

@@ -14,7 +14,7 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.numpy_models.arrays import Traced, lift
-from tfhybrid.dynamics.numpy_models.calling import PlainFunction, agree
+from tfhybrid.dynamics.numpy_models.calling import PlainFunction, Sample, agree
 from tfhybrid.dynamics.numpy_models.replay import Program
 from tfhybrid.dynamics.numpy_models.stand_ins import standing_in
 from tfhybrid.dynamics.numpy_models.tape import Tape, Untraceable
@@ -100,7 +100,7 @@ class TracedFunction:
             }
             with contextlib.suppress(InputError):
                 result = function(state, time, named | moved)
-                cases.append(cases[0]._make((state, time, named | moved, result)))
+                cases.append(Sample(state, time, named | moved, result))
         states, times, named, results = zip(*cases, strict=True)
         columns = {name: np.array([row[name] for row in named], float) for name in self._varying}
         found = self(tf.constant(np.array(states)), tf.constant(np.array(times)), columns).numpy()

@@ -18,7 +18,6 @@ from tfhybrid.dynamics.named_schemes import STIFF_SCHEME
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.trajectory import Segments, integrate
 from tfhybrid.errors import InputError
-from tfhybrid.hybrid.equations import Equations
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -150,7 +149,9 @@ class _Needs(NamedTuple):
 
 class _Halving:
     def __init__(self, model: Hybrid, errors: Errors) -> None:
-        from tfhybrid.hybrid.sharing import shared_program  # It loads Keras.
+        # These load Keras, which must wait until the files have been read.
+        from tfhybrid.hybrid.equations import Equations
+        from tfhybrid.hybrid.sharing import shared_program
 
         def program(
             constants: Any, weights: Tensor, state: Tensor, segment: Segments, series: Tensor
