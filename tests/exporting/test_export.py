@@ -78,13 +78,15 @@ def make_models():
     scaled = {"scaling": Scaling(2.1, 3.3, 0.7)}
     timed = {"predictors": PREDICTORS, "scaling": Scaling([0.1, 0.2], [1.1, 1.3], [0.3, 0.7])}
     partial = {"correct": ["z", "x"], "multiplicative": True, "predictors": PREDICTORS}
+    products = TendencyHybrid("lorenz63", "mlp-products", **timed)
+    products.network.layers[0].domain.assign(np.outer([-0.4, 0.6], np.ones(6)))
     flux = build_network("cnn-c", fields, extra_inputs=3, conserve=True)
     return {
         "ring": TendencyHybrid("lorenz96", "cnn-c", estimate=["forcing"], **scaled),
         "ode": ResolventHybrid("lorenz63", "mlp", steps=3, **partial, **scaled),
         "fields": TendencyHybrid(fields, flux, **timed),
         "polynomial": TendencyHybrid(fields, "polynomial", correct=["v"], **timed),
-        "products": TendencyHybrid("lorenz63", "mlp-products", **timed),
+        "products": products,
         "dense_field": TendencyHybrid(fields, "mlp", **timed),
         "chain": TendencyHybrid("lorenz96", chain),
         "branches": TendencyHybrid("lorenz96", branches),

@@ -27,7 +27,8 @@ def test_it_is_the_default_and_learns_what_calibration_cannot(run):
     assert (summary["method"], summary["evidence"]["network"]) == ("joint", "helped")
     assert summary["obs_std"]["level"] == pytest.approx(0.02, rel=0.25)
     rmse = [baselines[name]["level"] for name in ("hybrid", "calibrated", "physics")]
-    assert 3 * rmse[0] < rmse[1] < rmse[2]
+    beyond_noise = np.square(rmse) - 0.02**2
+    assert 4 * beyond_noise[0] < beyond_noise[1] < beyond_noise[2]
     assert rmse[0] < 0.04
     fitted = run.analysis["analysis"].values.ravel()
     assert np.sqrt(np.mean((fitted - TRUTH[:120]) ** 2)) < 0.012

@@ -122,7 +122,8 @@ def _describe(layer: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return {"kind": "flux_divergence", "periodic": np.array(layer.periodic, "i4")}, {}
     if kind is Features:
         weights = {"kernel": layer.kernel.numpy(), "bias": layer.bias.numpy()}
-        return {"kind": "features", "limit": layer.limit}, weights
+        low, high = layer.domain.numpy()
+        return {"kind": "features", "limit": layer.limit, "low": low, "high": high}, weights
     if kind is Powers:
         return {"kind": "powers", "degree": layer.degree}, {}
     if kind is layers.Reshape:

@@ -115,6 +115,12 @@ def _stock(layer: Any, *inputs: Any, **options: Any) -> Tensor:
 
 def _features(x: Tensor, layer: Features) -> Tensor:
     same, limit = np.eye(x.shape[-1]), layer.limit
+    low, high = layer.domain.numpy()
+    beyond = layers.Subtract()(
+        [_multiply(x, same, -high, "relu"), _multiply(x, -same, low, "relu")]
+    )
+    x, squares = layers.Subtract()([x, beyond]), layers.Multiply()([beyond, beyond])
+    fading = _multiply(squares, -np.ones((len(same), 1)), activation="exponential")
     above = [_multiply(x, same, offset, "relu") for offset in (limit, -limit)]
     cut, (rows, columns) = (
         _multiply(layers.Subtract()(above), same, -limit),
@@ -123,7 +129,7 @@ def _features(x: Tensor, layer: Features) -> Tensor:
     products = layers.Multiply()([_multiply(cut, same[:, rows]), _multiply(cut, same[:, columns])])
     products = _multiply(products, np.eye(len(rows)), -1.0 * (rows == columns))
     hidden = _multiply(x, layer.kernel.numpy(), layer.bias.numpy(), "tanh")
-    return layers.Concatenate()([hidden, cut, products])
+    return layers.Multiply()([fading, layers.Concatenate()([hidden, cut, products])])
 
 
 def _slice(x: Tensor, axis: int, start: int, stop: int) -> Tensor:

@@ -10,6 +10,8 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 
+EVERYWHERE = 1e30  # The reach of a domain that leaves nothing out.
+
 
 @keras.saving.register_keras_serializable(package="tfhybrid")
 class PeriodicPadding(keras.layers.Layer):
@@ -113,6 +115,9 @@ class Features(keras.layers.Layer):
 
     Missing terms are often products, such as a rate that changes with the season, and tanh units
     need many data to learn one. The limit keeps every feature bounded.
+
+    The frozen weight `domain` [2, inputs] is the box of inputs that were learned on. At a distance
+    d outside it, the features are those of the nearest point within, times exp(-d²).
     """
 
     def __init__(
@@ -131,13 +136,18 @@ class Features(keras.layers.Layer):
             (shape[-1], self.units), self.kernel_initializer, name="kernel"
         )
         self.bias = self.add_weight((self.units,), "zeros", name="bias")
+        self.domain = self.add_weight((2, shape[-1]), "zeros", trainable=False, name="domain")
+        self.domain.assign(np.outer([-EVERYWHERE, EVERYWHERE], np.ones(shape[-1])))
 
     def call(self, inputs: Tensor) -> Tensor:
-        cut = tf.unstack(tf.clip_by_value(inputs, -self.limit, self.limit), axis=-1)
+        low, high = tf.unstack(tf.convert_to_tensor(self.domain))
+        inside = tf.minimum(tf.maximum(inputs, low), high)
+        cut = tf.unstack(tf.clip_by_value(inside, -self.limit, self.limit), axis=-1)
         pairs = zip(*np.tril_indices(len(cut)), strict=True)
         products = [cut[i] * cut[j] - float(i == j) for i, j in pairs]
-        hidden = tf.tanh(tf.matmul(inputs, self.kernel) + self.bias)
-        return tf.concat([hidden, tf.stack([*cut, *products], -1)], -1)
+        hidden = tf.tanh(tf.matmul(inside, self.kernel) + self.bias)
+        fading = tf.exp(-tf.reduce_sum(tf.square(inputs - inside), -1, keepdims=True))
+        return fading * tf.concat([hidden, tf.stack([*cut, *products], -1)], -1)
 
     def compute_output_shape(self, shape: tuple[Any, ...]) -> tuple[Any, ...]:
         return (*shape[:-1], self.units + shape[-1] * (shape[-1] + 3) // 2)

@@ -11,6 +11,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid, Scaling
 from tfhybrid.learning.joint import selection
 from tfhybrid.learning.joint.correction import NetworkSearch
+from tfhybrid.learning.joint.domain import confined
 from tfhybrid.learning.joint.fitting import first_fit, network_scaling, untrained_weights
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.selection import Candidate
@@ -123,7 +124,7 @@ class JointMember:
                 scaling = network_scaling(calibrated.fitter, record, calibrated.fit.states)
             corrected = Propagator(model.variant(scaling=scaling), record.sites, self.settings.vary)
             fitter, first = (
-                calibrated.fitter.with_network(corrected),
+                confined(calibrated.fitter.with_network(corrected), None),
                 untrained_weights(model, self.seed),
             )
             search = NetworkSearch(fitter, first, calibrated, validation, journal)

@@ -10,6 +10,7 @@ import xarray as xr
 from tfhybrid.backend import tf
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
+from tfhybrid.learning.joint.domain import domain_weight
 from tfhybrid.learning.joint.selection import Candidate
 from tfhybrid.learning.joint.simulation import (
     ModelErrors,
@@ -41,10 +42,10 @@ def results(member: JointMember, search: Search, journal: RunJournal) -> Result:
     fitter, names, is_test = chosen.fitter, problem.observed_names, ~member.is_training
     errors = model_errors(fitter, record, chosen.fit, chosen.filter_memory, search.noise)
     trials = [
-        (fold.judged, weights, fold.plan)
-        for fold, weights in zip(search.validation.folds, chosen.fold_weights, strict=True)
+        (own.fitter.propagator, fold.judged, own.weights, fold.plan)
+        for fold, own in zip(search.validation.folds, chosen.folds, strict=True)
     ]
-    errors = with_rescaled_ranges(errors, fitter.propagator, trials)
+    errors = with_rescaled_ranges(errors, trials)
     noise = dict(zip(names, search.noise.tolist(), strict=True))
     if not problem.noise_is_known:
         found = ", ".join(f"{std:.3g} for {name}" for name, std in noise.items())
@@ -117,6 +118,8 @@ def _evidence(
             evidence |= {"verdict": "undecided", "text": left_out}
         else:
             evidence["text"] += f" {left_out}"
+    if search.keeps_network and evidence["network"] == "undecided":
+        evidence["text"] += " The model has one, since the training data favoured it."
     return {"evidence": evidence, "baselines": baselines}, scores, trial
 
 
@@ -124,6 +127,8 @@ def _finished_model(search: Search, errors: ModelErrors) -> Hybrid:
     propagator, weights = search.chosen.fitter.propagator, search.chosen.fit.weights
     network, changes = np.split(weights, [propagator.network_size])
     model = propagator.model.variant(errors=errors.as_plain())
+    if (domain := domain_weight(model)) is not None:
+        domain.assign(propagator.frozen.reshape(domain.shape))
     changes = model.parameter_map.changes(propagator.parameters.values(changes))
     model.set_weight_vector(np.r_[network, changes])
     return model

@@ -174,7 +174,8 @@ class WholeRecord(Setup):
         if len(values) == np.prod(self.series.shape):
             return values[columns]
         raise InputError(
-            f"--obs-std has {len(values)} values. Give one for each of {listing(self.observed_names)}."
+            f"--obs-std has {len(values)} values. Give one for each of "
+            f"{listing(self.observed_names)}."
         )
 
     def horizon(self, record: Record) -> int:

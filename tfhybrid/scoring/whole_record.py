@@ -34,10 +34,7 @@ class Trial(NamedTuple):
 
 def validation_trial(validation: Validation, models: Mapping[str, Candidate]) -> Trial:
     """The folds' forecasts, each by models that were fitted without its observations."""
-    errors = {
-        name: validation.errors(one.fitter, list(one.fold_weights), one.filter_memory)
-        for name, one in models.items()
-    }
+    errors = {name: validation.errors(one.folds, one.filter_memory) for name, one in models.items()}
     return _trial([(fold.judged, fold.plan) for fold in validation.folds], errors)
 
 

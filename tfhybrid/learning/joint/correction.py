@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tfhybrid.learning.joint.cost import Fit, JointCost
+from tfhybrid.learning.joint.domain import confined, visited_box
 from tfhybrid.learning.joint.fitting import HELD_STD, LOOSE_STD, MEMORIES, Fitter
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.relevance import fit_relevant
@@ -23,7 +24,7 @@ from tfhybrid.learning.joint.selection import (
     pooled,
 )
 from tfhybrid.learning.joint.uncertainty import deviance
-from tfhybrid.learning.joint.validation import Validation, gains, is_clear
+from tfhybrid.learning.joint.validation import Fitted, Validation, gains, is_clear
 
 # The ladder of stiffnesses is at the memory nearest this share of the horizon.
 HORIZON_SHARE = 1 / 8
@@ -80,14 +81,12 @@ class NetworkSearch:
         if is_kept:
             *_, (cost, fit) = self._descent(record, start, path)
             fit = cost.minimise(fit)
-        return judged(
-            self.fitter, cost, fit, memory, stiffness, found["weights"], self.validation
-        ), is_kept
+        return self._judged(cost, fit, memory, stiffness, found), is_kept
 
     def _choose(self, memory: float) -> Arrays:
         """Each stiffness in turn, and then the best one at the memories on either side."""
         plain, stiffnesses, starts = self.calibrated, self.fitter.stiffnesses, []
-        for fold, weights in zip(self.validation.folds, plain.fold_weights, strict=True):
+        for fold, (_, weights) in zip(self.validation.folds, plain.folds, strict=True):
             cost = plain.fitter.calibration(fold.fitted, plain.memory)
             starts.append(
                 self._with_network(cost.minimise(Fit(plain.fit.states[fold.kept], weights)))
@@ -113,8 +112,10 @@ class NetworkSearch:
         for other in (4 * memory, memory / 4):
             if best is first and best.gains.mean() > 0:
                 best = max(best, rung_after(first, other, first.path[-1][1]), key=Rung.rank)
-        weights = np.array([fit.weights for fit in best.fits])
-        return {"path": np.array(best.path), "weights": weights, "is_kept": np.array(best.helps)}
+        return self._stored(best.fits) | {
+            "path": np.array(best.path),
+            "is_kept": np.array(best.helps),
+        }
 
     def _rung(self, before: Rung, memory: float, stiffness: float, starts: list[Fit]) -> Rung:
         fits = [
@@ -123,8 +124,9 @@ class NetworkSearch:
             ]
             for fold, start, fit in zip(self.validation.folds, starts, before.fits, strict=True)
         ]
-        weights = [fit.weights for fit in fits]
-        scores = best_filter(self.validation.scores(self.fitter, weights, FILTER_MEMORIES))
+        scores = best_filter(
+            self.validation.scores(self._models(self._stored(fits)), FILTER_MEMORIES)
+        )
         self.journal.note(memory=memory, stiffness=stiffness, forecast_rmse=pooled(scores))
         return Rung(
             (*before.path, (memory, stiffness)), fits, gains(self.calibrated.scores, scores)
@@ -162,16 +164,13 @@ class NetworkSearch:
         _, moves, cost, fit = min(found, key=lambda one: one[0])
 
         def folds() -> Arrays:
-            weights = [
-                self._exact_fit(fold.fitted, Fit(plain.fit.states[fold.kept], own), moves)[
-                    1
-                ].weights
-                for fold, own in zip(self.validation.folds, plain.fold_weights, strict=True)
+            fits = [
+                self._exact_fit(fold.fitted, Fit(plain.fit.states[fold.kept], own), moves)[1]
+                for fold, (_, own) in zip(self.validation.folds, plain.folds, strict=True)
             ]
-            return {"weights": np.array(weights)}
+            return self._stored(fits)
 
-        weights = self.journal.stage("likelihood", folds)["weights"]
-        hybrid = judged(self.fitter, cost, fit, EXACT_MEMORY, 0.0, weights, self.validation)
+        hybrid = self._judged(cost, fit, EXACT_MEMORY, 0.0, self.journal.stage("likelihood", folds))
         return None if is_clear(gains(hybrid.scores, rival.scores), 2.0) else hybrid
 
     def _exact_fit(self, record: Record, plain: Fit, moves: bool) -> tuple[JointCost, Fit]:
@@ -182,6 +181,34 @@ class NetworkSearch:
             if fit.cost > 2 * EXPLAINED * record.seen.sum():
                 return cost, fit._replace(cost=np.inf)
         return cost, cost.minimise(fit, LAST_ITERATIONS, 1e-5)
+
+    def _stored(self, fits: list[Fit]) -> Arrays:
+        """What is kept of the folds' fits: their weights, and the boxes that they visited."""
+        boxes = [
+            visited_box(self.fitter.propagator.model, fold.fitted, fit.states, fold.learned)
+            for fold, fit in zip(self.validation.folds, fits, strict=True)
+        ]
+        return {"weights": np.array([fit.weights for fit in fits]), "boxes": np.array(boxes)}
+
+    def _models(self, stored: Arrays) -> list[Fitted]:
+        pairs = zip(stored["boxes"], stored["weights"], strict=True)
+        return [Fitted(confined(self.fitter, box), weights) for box, weights in pairs]
+
+    def _judged(
+        self, cost: JointCost, fit: Fit, memory: float, stiffness: float, folds: Arrays
+    ) -> Candidate:
+        box = visited_box(
+            self.fitter.propagator.model, cost.record, fit.states, np.ones(len(cost.record), bool)
+        )
+        return judged(
+            confined(self.fitter, box),
+            cost,
+            fit,
+            memory,
+            stiffness,
+            self._models(folds),
+            self.validation,
+        )
 
     def _with_network(self, fit: Fit) -> Fit:
         return Fit(fit.states, np.r_[self.untrained, fit.weights])

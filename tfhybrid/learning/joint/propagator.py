@@ -69,11 +69,10 @@ class Propagator:
         per_row = (self.m + self.outputs) * (2 * self.m + self.size)
         self._rows = int(np.clip(NUMBERS_PER_CALL // per_row, 8, MOST_ROWS))
         # The record has the inputs, and the model's own table would only change a shape.
-        *others, _, series_scales = model.constants()
-        constants = (*others, tf.zeros([2, 1], tf.float64), series_scales)
-        # As one vector, since each argument adds to the cost of a call.
-        self._shapes = [tuple(part.shape) for part in constants]
-        self._constants = np.concatenate([np.ravel(part) for part in constants])
+        *scales, frozen, _, series_scales = model.constants()
+        self.frozen = np.asarray(frozen)
+        # They are passed as one vector, since each argument adds to the cost of a call.
+        self._constants = [*map(np.asarray, scales), np.zeros((2, 1)), np.asarray(series_scales)]
         key = (tuple(sites), self.vary)
         self._advance = shared_program(model, ("joint", *key), self._advance_rows)
         self._linearise = shared_program(model, ("joint slopes", *key), self._linearise_rows)
@@ -143,7 +142,8 @@ class Propagator:
         largest: np.ndarray | None = None,
         kept: slice = slice(None),
     ) -> list[np.ndarray]:
-        numbers, parts = tf.constant(np.r_[weights, self._constants]), []
+        numbers = np.concatenate([weights, self.frozen, *map(np.ravel, self._constants)])
+        numbers, parts = tf.constant(numbers), []
         for first in range(0, len(table), self._rows):
             rows = table[first : first + self._rows]
             padded = np.zeros((self._rows, table.shape[1]))
@@ -157,9 +157,10 @@ class Propagator:
 
     def _unpack(self, numbers: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The weights, and the model's constants."""
-        sizes = [int(np.prod(shape)) for shape in self._shapes]
-        weights, *parts = tf.split(numbers, [self.size, *sizes])
-        return weights, tuple(map(tf.reshape, parts, self._shapes))
+        sizes = [part.size for part in self._constants]
+        weights, frozen, *parts = tf.split(numbers, [self.size, len(self.frozen), *sizes])
+        *scales, table, series = map(tf.reshape, parts, (part.shape for part in self._constants))
+        return weights, (*scales, frozen, table, series)
 
     def _read(self, constants: Any, row: Tensor) -> tuple[Equations, Segments, Tensor, Tensor]:
         """A row's equations, its interval, its doses, and the rest of it."""

@@ -23,7 +23,7 @@ from tfhybrid.learning.joint.fitting import (
 )
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.uncertainty import fitted_values, with_fitted_spreads
-from tfhybrid.learning.joint.validation import Validation, gains, is_clear
+from tfhybrid.learning.joint.validation import Fitted, Validation, gains, is_clear
 
 FILTER_MEMORIES = (0.25, 4.0, 64.0)
 LAST_ITERATIONS = 60
@@ -47,7 +47,7 @@ class Candidate:
 
     Attributes:
         cost, fit: On the whole training record.
-        fold_weights: [folds, P].
+        folds: The model that each fold gave.
         filter_memory: That of the filter whose states forecast best.
         scores: [blocks], the RMSE of those forecasts.
     """
@@ -57,7 +57,7 @@ class Candidate:
     fit: Fit
     memory: float
     stiffness: float
-    fold_weights: np.ndarray
+    folds: list[Fitted]
     filter_memory: float
     scores: np.ndarray
 
@@ -100,9 +100,9 @@ def survey(
 def as_given(surveyed: Survey, validation: Validation) -> Candidate:
     """The physics with its first guesses. Only its filter is chosen, and its fit is a stand-in."""
     fitter, record = surveyed.fitter, validation.record
-    weights = np.zeros((len(validation.folds), fitter.propagator.size))
-    fit = Fit(surveyed.fits[0].states, weights[0])
-    return judged(fitter, fitter.filtering(record, 1.0), fit, 1.0, 0.0, weights, validation)
+    fit = Fit(surveyed.fits[0].states, np.zeros(fitter.propagator.size))
+    folds = [Fitted(fitter, fit.weights)] * len(validation.folds)
+    return judged(fitter, fitter.filtering(record, 1.0), fit, 1.0, 0.0, folds, validation)
 
 
 def calibrate(surveyed: Survey, validation: Validation, journal: Journal) -> Candidate:
@@ -120,7 +120,8 @@ def calibrate(surveyed: Survey, validation: Validation, journal: Journal) -> Can
                     for fold in validation.folds
                 ]
             )
-            scores.append(best_filter(validation.scores(fitter, weights[-1], FILTER_MEMORIES)))
+            models = [Fitted(fitter, own) for own in weights[-1]]
+            scores.append(best_filter(validation.scores(models, FILTER_MEMORIES)))
             journal.note(memory=memory, forecast_rmse=pooled(scores[-1]))
         return {"weights": np.array(weights), "scores": np.array(scores)}
 
@@ -129,7 +130,8 @@ def calibrate(surveyed: Survey, validation: Validation, journal: Journal) -> Can
     rung = max(i for i, own in enumerate(found["scores"]) if not is_clear(gains(own, best)))
     cost = fitter.calibration(record, MEMORIES[rung])
     fit = cost.minimise(surveyed.fits[rung], LAST_ITERATIONS, 1e-8)
-    return judged(fitter, cost, fit, MEMORIES[rung], 0.0, found["weights"][rung], validation)
+    folds = [Fitted(fitter, own) for own in found["weights"][rung]]
+    return judged(fitter, cost, fit, MEMORIES[rung], 0.0, folds, validation)
 
 
 def judged(
@@ -138,14 +140,14 @@ def judged(
     fit: Fit,
     memory: float,
     stiffness: float,
-    weights: np.ndarray,
+    folds: list[Fitted],
     validation: Validation,
 ) -> Candidate:
-    """A candidate with the filter that suits its folds' `weights`."""
-    scores = validation.scores(fitter, list(weights), MEMORIES)
+    """A candidate with the filter that suits its `folds`."""
+    scores = validation.scores(folds, MEMORIES)
     # Among equals the longest memory, which gives the narrowest range.
     best = len(MEMORIES) - 1 - int(scores.mean(1)[::-1].argmin())
-    return Candidate(fitter, cost, fit, memory, stiffness, weights, MEMORIES[best], scores[best])
+    return Candidate(fitter, cost, fit, memory, stiffness, folds, MEMORIES[best], scores[best])
 
 
 def best_filter(scores: np.ndarray) -> np.ndarray:

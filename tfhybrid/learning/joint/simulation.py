@@ -115,13 +115,11 @@ def model_errors(
 
 
 def with_rescaled_ranges(
-    errors: ModelErrors,
-    propagator: Propagator,
-    trials: Sequence[tuple[Record, np.ndarray, Forecasts]],
+    errors: ModelErrors, trials: Sequence[tuple[Propagator, Record, np.ndarray, Forecasts]]
 ) -> ModelErrors:
-    """`errors` with the factors that suit some trials: each a record, weights and forecasts."""
-    leads, sizes, sites = [], [], list(trials[0][0].sites)
-    for record, weights, plan in (trial for trial in trials if len(trial[2].nodes)):
+    """`errors` with the factors that suit some trials: forecasts of records by models."""
+    leads, sizes, sites = [], [], list(trials[0][1].sites)
+    for propagator, record, weights, plan in trials:
         found = _forecasts(errors, propagator, record, weights, plan)
         with np.errstate(all="ignore"):
             misfits = np.nan_to_num(found.outputs[:, sites], nan=np.inf) - record.values[plan.nodes]
@@ -140,7 +138,7 @@ def with_rescaled_ranges(
         inside, left = left[:count], left[count:]
         own = np.where(np.isnan(size[inside]).all(0), np.nanmax(size, 0), size[inside])
         own = np.nanquantile(own, COVERAGE, 0, method="higher").clip(1e-6) / NORMAL_QUANTILE
-        factors.append(np.full(propagator.outputs, np.exp(np.log(own).mean())))
+        factors.append(np.full(len(errors.spread), np.exp(np.log(own).mean())))
         factors[-1][sites] = own
         centres.append(np.median(lead[inside]))
     return replace(errors, leads=np.array(centres), factors=np.array(factors))

@@ -12,7 +12,7 @@ from tfhybrid.learning.joint.fitting import MEMORIES, first_fit
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.simulation import ModelErrors, model_errors, with_rescaled_ranges
-from tfhybrid.learning.joint.validation import Validation
+from tfhybrid.learning.joint.validation import Fitted, Validation
 
 FEWEST_TIMES = 8
 
@@ -34,10 +34,10 @@ def errors_from_record(
     validation = Validation(record, horizon, fitter.starts.known)
     if not validation.folds:
         return model_errors(fitter, record, Fit(fit.states, weights), MEMORIES[2], noise)
-    scores = validation.scores(fitter, [weights] * len(validation.folds), MEMORIES)
+    scores = validation.scores([Fitted(fitter, weights)] * len(validation.folds), MEMORIES)
     memory = MEMORIES[scores.mean(1).argmin()]
     errors = model_errors(fitter, record, Fit(fit.states, weights), memory, noise)
     # Nothing is known here of the states that the model was learned on.
     errors = replace(errors, visited=np.full_like(errors.visited, np.nan))
-    trials = [(fold.judged, weights, fold.plan) for fold in validation.folds]
-    return with_rescaled_ranges(errors, propagator, trials)
+    trials = [(propagator, fold.judged, weights, fold.plan) for fold in validation.folds]
+    return with_rescaled_ranges(errors, trials)

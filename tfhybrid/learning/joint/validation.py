@@ -18,6 +18,13 @@ FOLDS, BLOCKS, FEWEST_EXPERIMENTS, ORIGINS_PER_HORIZON = 4, 8, 3, 4
 RUNAWAY = 1e4
 
 
+class Fitted(NamedTuple):
+    """A model that can forecast: its weights, and the fitter that runs them."""
+
+    fitter: Fitter
+    weights: np.ndarray
+
+
 class Fold(NamedTuple):
     """`fitted` has the nodes `kept` of the whole record. `plan` forecasts the rest in `judged`."""
 
@@ -26,6 +33,7 @@ class Fold(NamedTuple):
     judged: Record
     plan: Forecasts
     blocks: np.ndarray  # For each row of the plan.
+    learned: np.ndarray  # The nodes of `fitted` that are not hidden.
 
     def part(self, fit: Fit) -> Fit:
         """A fit to the whole record, as a start for this fold's."""
@@ -63,25 +71,21 @@ class Validation:
             plan = plan_forecasts(judged, hidden[shown], horizon, known_starts, ORIGINS_PER_HORIZON)
             if plan.scored.any():
                 blocks = block.astype(int)[shown][plan.nodes]
-                self.folds.append(Fold(kept, fitted, judged, plan, blocks))
+                self.folds.append(Fold(kept, fitted, judged, plan, blocks, ~hidden[kept]))
 
-    def errors(
-        self, fitter: Fitter, weights: Sequence[np.ndarray], memory: float
-    ) -> list[np.ndarray]:
-        """Each fold's `forecast_errors` with its own weights, from a filter of this `memory`."""
+    def errors(self, models: Sequence[Fitted], memory: float) -> list[np.ndarray]:
+        """Each fold's `forecast_errors` with its own model, from a filter of this `memory`."""
         return [
-            forecast_errors(fitter.filtering(fold.judged, memory), own, fold.plan)
-            for fold, own in zip(self.folds, weights, strict=True)
+            forecast_errors(fitter.filtering(fold.judged, memory), weights, fold.plan)
+            for fold, (fitter, weights) in zip(self.folds, models, strict=True)
         ]
 
-    def scores(
-        self, fitter: Fitter, weights: Sequence[np.ndarray], memories: Sequence[float]
-    ) -> np.ndarray:
+    def scores(self, models: Sequence[Fitted], memories: Sequence[float]) -> np.ndarray:
         """The forecasts' RMSE [memories, blocks], in spreads of the observations."""
         blocks, rows = np.concatenate([fold.blocks for fold in self.folds]), []
         filters = any(not fold.plan.blind.all() for fold in self.folds)
         for memory in memories if filters else memories[:1]:
-            errors = np.concatenate(self.errors(fitter, weights, memory)) / fitter.obs_spread
+            errors = np.concatenate(self.errors(models, memory)) / models[0].fitter.obs_spread
             squares = np.square(np.abs(errors).clip(max=RUNAWAY**0.5))
             counts = np.bincount(blocks, (~np.isnan(squares)).sum(1))
             rows.append(np.bincount(blocks, np.nansum(squares, 1))[counts > 0] / counts[counts > 0])
