@@ -47,3 +47,12 @@ def test_simulate_needs_an_interval_and_a_black_box_its_own_times():
     data = pd.DataFrame({"time": np.arange(12.0), "x": np.ones(12)})
     with pytest.raises(tfhybrid.InputError, match=r"whole steps of 0\.3"):
         tfhybrid.learn(data, model=box, method="joint", progress=False)
+
+
+def test_a_table_that_ends_before_the_data_is_named():
+    data = pd.DataFrame({"time": np.arange(12.0), "x": np.cos(np.arange(12.0))})
+    for method in ("adaptive", "joint"):
+        with pytest.raises(tfhybrid.InputError, match=r"(?s)RAIN\(t\).*table to time 11"):
+            tfhybrid.learn(data, model=tutorials.reservoir, obs_std=1, method=method)
+    last = tfhybrid.check(model=tutorials.reservoir, size=1, dt=0.1)[-1]
+    assert "RAIN(t)" in last.detail and not last.required

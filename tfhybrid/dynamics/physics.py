@@ -260,6 +260,13 @@ class Physics:
         counts = {name for route in routes for name in route.function.counts}
         return tuple(name for name in self.parameters if name not in counts)
 
+    def require_times(self, first: float, last: float) -> None:
+        """Refuse a span that NumPy code's own tables do not cover. Traced, they would give NaN."""
+        inset = 1e-9 * (last - first)
+        for route in self.routes.values() if self.options is None else ():
+            for time in () if route.is_native else (first + inset, last - inset):
+                route.function.require_time(time)
+
     def _plain_function(self, role: str) -> PlainFunction:
         inputs, example = dict.fromkeys(self.inputs, 1.0), None
         with contextlib.suppress(InputError), tf.init_scope():

@@ -112,7 +112,7 @@ class Route:
 
     def _try_tracing(self, varying: list[str]) -> TracedFunction | str:
         if self.function.role == "step":
-            return "a `step` is a black box; a `tendency` in NumPy would be compiled"
+            return "a `step` is a black box. A `tendency` in NumPy would be compiled."
         if not self.function.samples:
             return "it fails at every sample state; give the model an `initial` state"
         self.function.require_repeatable()

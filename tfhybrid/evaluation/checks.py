@@ -68,6 +68,11 @@ def check_integration(model: Hybrid, state: Any = None, time: float = 0.0) -> li
     def for_parts(name: str, test: Callable[[str], Verdict]) -> list[Check]:
         return [_attempt(f"{name} ({part})", functools.partial(test, part)) for part in parts]
 
+    try:
+        model.physics.require_times(time, time + STABILITY_STEPS * trials.dt)
+    except InputError as error:
+        detail = f"The other tests need {STABILITY_STEPS} steps, and are left out. {error}"
+        return [Check("stability", False, detail, required=False)]
     checks = [_attempt("stability", trials.stability)]
     checks += [] if is_black_box else [_attempt("accuracy", trials.accuracy)]
     if any(route.calls_python(model.estimate) for route in model.physics.routes.values()):

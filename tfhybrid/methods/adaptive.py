@@ -33,9 +33,9 @@ class Adaptive(CycledMethod):
         return setup.command == "learn" or setup.settings.network == "none"
 
     def prepare(self, setup: Setup) -> Problem:
-        from tfhybrid.methods.forms import choose_form
-
         problem = super().prepare(setup)
+        from tfhybrid.methods.forms import choose_form  # Only now, since it loads TensorFlow.
+
         problem.method = self
         problem.settings = problem.settings.but(form=choose_form(problem))
         return problem

@@ -84,6 +84,7 @@ class CycledMethod(Method[Problem]):
         settings = setup.settings
         self.check(settings)
         problem = self.reopen(setup)
+        problem.physics.require_times(problem.times[0], problem.times[-1])
         if problem.has_trial_step:
             from tfhybrid.methods.cycled_steps import choose_steps
 

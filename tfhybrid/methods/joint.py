@@ -85,6 +85,7 @@ class Joint(Method[WholeRecord]):
                 "Use --estimate, or name the labels' column with --experiment-column."
             )
         problem = self.reopen(setup)
+        problem.physics.require_times(problem.series.times.min(), problem.series.times.max())
         if settings.network is None and (trained is None or trained.network is None):
             reads = physics.size + len(problem.parts[0].signals) + 2 * len(settings.season)
             usual = "mlp-products" if reads <= MOST_PAIRED else "mlp"

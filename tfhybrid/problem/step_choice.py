@@ -86,7 +86,8 @@ def choose_step(
             budget = price * needs.plan()[2] if needs.is_complete else math.inf
         plain = explicit.needs(stretches, budget=budget)
         is_cheaper = plain.is_complete and plain.plan()[2] <= budget
-        if is_cheaper or len(plain.counts) > len(needs.counts):
+        # Where both fail alike, stiffness is not the cause.
+        if is_cheaper or (not needs.is_complete and len(plain.counts) >= len(needs.counts)):
             best, needs = physics, plain
     if not needs.counts:
         raise physics.fault or InputError(

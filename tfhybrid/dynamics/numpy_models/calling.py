@@ -263,6 +263,16 @@ class PlainFunction:
                     found += [name] * isinstance(error.__cause__, TypeError | IndexError)
         return tuple(found)
 
+    def require_time(self, time: float) -> None:
+        """Refuse a time beyond a table or an interpolant that the function reads."""
+        for state, _, named, _ in self.samples[:1] if self.signature.time else ():
+            try:
+                self(state, time, named)
+            except InputError as error:
+                cause = error.__cause__
+                if isinstance(cause, IndexError) or "interpolation range" in str(cause):
+                    raise InputError(f"{error}\nExtend its table to time {time:.6g}.") from cause
+
     def require_repeatable(self) -> None:
         """Refuse a function that gives two answers for one state."""
         for state, time, named, result in self.samples[:2]:
