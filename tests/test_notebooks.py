@@ -27,8 +27,8 @@ def outputs(notebook):
     return [output for cell in code_cells(notebook) for output in cell.outputs]
 
 
-def test_all_four_are_found():
-    assert len(NOTEBOOKS) == 4
+def test_all_five_are_found():
+    assert len(NOTEBOOKS) == 5
 
 
 def test_stored_outputs_are_from_one_clean_run(path):

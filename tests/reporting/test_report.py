@@ -106,7 +106,7 @@ def test_runs_compare_side_by_side(make_run, tmp_path):
 
 def test_what_cannot_be_reported_is_refused(make_run, tmp_path):
     def newer(analysis, _):
-        analysis.attrs["format_version"] = 2
+        analysis.attrs["format_version"] = 99
 
     run = make_run()
     for folders, out, message in (
@@ -114,8 +114,8 @@ def test_what_cannot_be_reported_is_refused(make_run, tmp_path):
         ([tmp_path], None, "no run.toml"),
         ([run, run], None, "--out"),
         ([run], tmp_path, "is a folder"),
-        ([make_run("summary", format_version=2)], None, "Upgrade"),
-        ([make_run("settings", settings={"format_version": 2})], None, "Upgrade"),
+        ([make_run("summary", format_version=99)], None, "Upgrade"),
+        ([make_run("settings", settings={"format_version": 99})], None, "Upgrade"),
         ([make_run("analysis", edit=newer)], None, "Upgrade"),
     ):
         with pytest.raises(InputError, match=message):

@@ -1,6 +1,7 @@
 """Runs that are stopped or damaged within this process, and then resumed."""
 
 import json
+import re
 import os
 import shutil
 
@@ -170,13 +171,12 @@ def test_a_newer_format_is_refused_untouched(name, copy_of, data_file):
     folder = copy_of("4dvar", 402)
     path = folder / name
     if path.suffix == ".npz":
-        np.savez(path, facts=json.dumps({"format_version": 2}))
+        np.savez(path, facts=json.dumps({"format_version": 99}))
     else:
-        text = path.read_text().replace("format_version = 1", "format_version = 2")
-        path.write_text(text.replace('"format_version": 1', '"format_version": 2'))
+        path.write_text(re.sub(r'(format_version(?: =|":) )\d+', r"\g<1>99", path.read_text()))
     before, result = contents(folder), cli("resume", folder, "--observations", data_file)
     assert result.exit_code == 2
-    assert "format version 2" in result.stderr and "Upgrade" in result.stderr
+    assert "format version 99" in result.stderr and "Upgrade" in result.stderr
     assert contents(folder) == before
 
 

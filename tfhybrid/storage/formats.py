@@ -9,7 +9,7 @@ from typing import Any
 from tfhybrid.errors import InputError
 from tfhybrid.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def require_known_version(version: Any, path: Path) -> None:
