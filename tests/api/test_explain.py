@@ -61,7 +61,7 @@ def test_the_terms_are_found_and_written(folder, printed):
         (found,) = summary["terms"][name]
         assert sympy.sympify(found["term"], locals=symbols) == symbols["S"] * symbols["I"]
         assert abs(found["value"] - value) < 4 * found["std"] < 0.01
-    assert summary["format_version"] == 1 and summary["verdict"] == "formula"
+    assert summary["format_version"] == 2 and summary["verdict"] == "formula"
     assert "dI/dt = physics + 0.4" in printed or "dI/dt = physics + 0.39" in printed
     assert "no network" in printed and "stay as they were given" in printed
     assert r"\,I\,S" in (out / "formula.tex").read_text()
