@@ -49,7 +49,7 @@ def blame_user_code(name: str) -> Iterator[None]:
 _OTHER_PACKAGE = r"site-packages.(?!tfhybrid|tensorflow|keras|numpy|scipy|pandas|h5py)"
 _PRECISION = "\nStates are float64: make constants with tf.constant(..., x.dtype)."
 _ADVICE = {
-    "numpy array": "\nWrite this function all in TensorFlow operations (tf.sin, tf.stack), or all in NumPy.",
+    "numpy array": "\nWrite this function all in TensorFlow (tf.sin, tf.stack), or all in NumPy.",
     "Python `bool`": "\nUse tf.where in place of `if` on the state or on an estimated parameter.",
     "float32 tensor": _PRECISION,
     "type float32": _PRECISION,

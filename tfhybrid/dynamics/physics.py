@@ -396,7 +396,9 @@ class Physics:
                 )
             whole = np.round((end - start) / self.step_size)
             near = (whole > 0) & (np.abs((end - start) / self.step_size - whole) < NEARLY_WHOLE)
-            return np.where(near, whole, counts).astype(np.int32), np.where(near, self.dt, sizes)
+            return np.where(near, whole, counts).astype(np.int32), np.where(
+                near, self.step_size, sizes
+            )
         few = (counts < self.substeps) & (end > start) & (self.substeps > 1)
         return (
             np.where(few, self.substeps, counts).astype(np.int32),

@@ -34,7 +34,9 @@ def _truncate(x: Tensor) -> Tensor:
 
 _SAME = "add subtract multiply divide negative square sqrt exp expm1 log log1p sin cos tan"
 _SAME += " sinh cosh tanh reciprocal erf erfc"
-TESTS = {name: _test(name) for name in ("less", "less_equal", "greater", "greater_equal")} | {
+TESTS: dict[str, Any] = {
+    name: _test(name) for name in ("less", "less_equal", "greater", "greater_equal")
+} | {
     "equal": _test("equal"),
     "not_equal": _test("not_equal"),
     "isnan": _test("is_nan"),
