@@ -10,6 +10,7 @@ import numpy as np
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid, Scaling
 from tfhybrid.learning.joint import selection
+from tfhybrid.learning.joint.averaging import averaged
 from tfhybrid.learning.joint.correction import NetworkSearch
 from tfhybrid.learning.joint.domain import confined
 from tfhybrid.learning.joint.fitting import first_fit, network_scaling, untrained_weights
@@ -23,6 +24,8 @@ from tfhybrid.problem.first_model import new_model, trained_model
 from tfhybrid.problem.forcing import scaled_predictors
 from tfhybrid.problem.whole_record import WholeRecord
 from tfhybrid.settings import NetworkSettings
+
+AVERAGED = 4
 
 
 class Search(NamedTuple):
@@ -119,26 +122,40 @@ class JointMember:
         models |= {"calibrated": calibrated} if model.estimate else {}
         keeps = False
         if model.network is not None:
-            scaling = model.scaling
-            if not self.was_trained and self.settings.scaling != "off":
-                scaling = network_scaling(calibrated.fitter, record, calibrated.fit.states)
-            corrected = Propagator(model.variant(scaling=scaling), record.sites, self.settings.vary)
-            fitter, first = (
-                confined(calibrated.fitter.with_network(corrected), None),
-                untrained_weights(model, self.seed),
-            )
-            search = NetworkSearch(fitter, first, calibrated, validation, journal)
-            hybrid, keeps = search.by_forecasts(self.horizon)
-            exact = None
-            # An estimate of the noise takes in some of the model's error, and proves nothing.
-            if keeps or problem.noise_is_known:
-                exact = search.by_likelihood(
-                    hybrid if keeps else calibrated, not self.settings.estimate
-                )
-            models["hybrid"], keeps = exact or hybrid, keeps or exact is not None
+            models["hybrid"], keeps = self._hybrid(calibrated, validation, journal)
         found = Search(models, calibrated, keeps, validation, calibrated.fitter.noise)
         if problem.noise_is_known:
             return found
         return found._replace(
             noise=likeliest_noise(found.chosen.fitter, record, found.chosen.fit.weights)
         )
+
+    def _hybrid(
+        self, calibrated: Candidate, validation: Validation, journal: RunJournal
+    ) -> tuple[Candidate, bool]:
+        """The best hybrid, and whether it is worth keeping."""
+        model, settings = self.model, self.settings
+        if not self.was_trained and settings.scaling != "off":
+            model = model.variant(
+                scaling=network_scaling(calibrated.fitter, self.record, calibrated.fit.states)
+            )
+        propagator = Propagator(model, self.record.sites, settings.vary)
+        fitter = confined(calibrated.fitter.with_network(propagator), None)
+        first, *others = (
+            untrained_weights(model, AVERAGED * self.seed + i) for i in range(AVERAGED)
+        )
+        search = NetworkSearch(fitter, first, calibrated, validation, journal)
+        hybrid, keeps = search.by_forecasts(self.horizon)
+        # An estimate of the noise takes in some of the model's error, and proves nothing alone.
+        if keeps or self.problem.noise_is_known:
+            exact = search.by_likelihood(hybrid if keeps else calibrated, not settings.estimate)
+            if exact is not None:
+                return exact, True
+        if keeps and settings.network == "mlp-products" and not self.was_trained:
+            journal.say(f"Averaging the networks from {AVERAGED} random starts.")
+            fits = [
+                dataclasses.replace(search, untrained=one).whole_fit(hybrid.path)[1]
+                for one in others
+            ]
+            hybrid = averaged(hybrid, [hybrid.fit, *fits])
+        return hybrid, keeps

@@ -79,9 +79,14 @@ class NetworkSearch:
         record, start = self.validation.record, self._with_network(self.calibrated.fit)
         cost, fit = self.fitter.learning(record, memory, stiffness, start.weights), start
         if is_kept:
-            *_, (cost, fit) = self._descent(record, start, path)
-            fit = cost.minimise(fit)
-        return self._judged(cost, fit, memory, stiffness, found), is_kept
+            cost, fit = self.whole_fit(path)
+        return replace(self._judged(cost, fit, memory, stiffness, found), path=path), is_kept
+
+    def whole_fit(self, path: Sequence[tuple[float, float]]) -> tuple[JointCost, Fit]:
+        """The fit to the whole record at the end of a path of (memory, stiffness)."""
+        start = self._with_network(self.calibrated.fit)
+        *_, (cost, fit) = self._descent(self.validation.record, start, path)
+        return cost, cost.minimise(fit)
 
     def _choose(self, memory: float) -> Arrays:
         """Each stiffness in turn, and then the best one at the memories on either side."""

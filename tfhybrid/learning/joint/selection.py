@@ -6,7 +6,7 @@ longest memory whose forecasts are not clearly worse than the best.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -50,6 +50,7 @@ class Candidate:
         folds: The model that each fold gave.
         filter_memory: That of the filter whose states forecast best.
         scores: [blocks], the RMSE of those forecasts.
+        path: The memories and stiffnesses by which the folds led to a hybrid.
     """
 
     fitter: Fitter
@@ -60,6 +61,7 @@ class Candidate:
     folds: list[Fitted]
     filter_memory: float
     scores: np.ndarray
+    path: Sequence[tuple[float, float]] = ()
 
 
 class Survey(NamedTuple):
