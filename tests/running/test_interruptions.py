@@ -1,8 +1,8 @@
 """Runs that are stopped or damaged within this process, and then resumed."""
 
 import json
-import re
 import os
+import re
 import shutil
 
 import numpy as np

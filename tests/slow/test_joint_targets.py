@@ -38,7 +38,7 @@ def test_a_pendulum_s_period_at_an_unseen_amplitude(seed):
         )
     run = tfhybrid.learn(swings, model=SmallAngle, progress=False)
     assert run.summary["evidence"]["network"] == "helped"
-    for amplitude in (0.65, 1.35, 2.05):
+    for amplitude in (0.4, 0.65, 1.35, 2.05, 2.3):
         angle = run.model().forecast(np.array([amplitude, 0.0]), 120)[:, 0]
         at = np.flatnonzero(np.diff(np.sign(angle)))[:3]
         crossings = 0.1 * (at + angle[at] / (angle[at] - angle[at + 1]))

@@ -45,6 +45,7 @@ def command(files: tuple[str, ...], **given: Any) -> None:
         click.echo(f"and {len(hidden)} more columns of values")
     if fault is not None:
         raise fault
+    assert series is not None
     click.echo()
     _print_sites(series)
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfhybrid.backend import tf
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.models import Hybrid, Scaling
 from tfhybrid.learning.joint import selection
@@ -88,6 +90,8 @@ class JointMember:
         else:
             predictors = scaled_predictors(signals, self.record.series.T, settings.season)
             steps = max(1, round(self.record.spacing / physics.step_size))
+            if not settings.correct and settings.network in ("mlp", "mlp-products"):
+                settings = settings.but(correct=_worth_correcting(physics, self.record.times[0]))
             model = new_model(settings, physics, predictors, Scaling(), self.seed, steps)
         if len(problem.parts) > 1 and signals:  # No experiment's inputs are the model's own.
             model = model.variant(predictors=dataclasses.replace(model.predictors, table=None))
@@ -159,3 +163,28 @@ class JointMember:
             ]
             hybrid = averaged(hybrid, [hybrid.fit, *fits])
         return hybrid, keeps
+
+
+def _worth_correcting(physics: Physics, time: float) -> tuple[str, ...]:
+    """The variables to correct, or none for all.
+
+    An equation such as d position/dt = speed is a definition. A correction of it would only change
+    what a hidden speed means.
+    """
+    if physics.periodic or physics.tendency is None or not physics.variables:
+        return ()
+    generator = np.random.default_rng(0)
+    states = physics.within_bounds(generator.uniform(0.1, 0.9, (4, physics.size)))
+    # Other parameters, lest one that happens to be 1 pass for a definition.
+    named = {name: 1.01 * physics.parameters[name] + 1e-3 for name in physics.adjustable}
+    named = {
+        name: tf.constant(value, tf.float64)
+        for name, value in (named | dict.fromkeys(physics.inputs, 0.7)).items()
+    }
+    try:
+        rates = physics.rate(tf.constant(states), tf.constant(time), named).numpy()
+    except InputError:  # These states may be outside the model's range.
+        return ()
+    equal = (rates[:, :, None] == states[:, None]).all(0) & ~np.eye(physics.size, dtype=bool)
+    rest = tuple(name for name, row in zip(physics.variables, equal, strict=True) if not row.any())
+    return rest if equal.any() else ()

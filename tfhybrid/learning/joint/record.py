@@ -100,7 +100,8 @@ class Record:
     def take(self, nodes: np.ndarray, begins: np.ndarray) -> Record:
         """Some nodes, in chains that begin where `begins` marks."""
         parts: dict[str, Any] = {name: getattr(self, name)[nodes] for name in _BY_NODE}
-        return replace(self, **parts | {"begins": begins})
+        parts["begins"] = begins
+        return replace(self, **parts)
 
     def hide(self, hidden: np.ndarray) -> Record:
         """The same nodes, with no observations at those that the mask `hidden` marks."""
