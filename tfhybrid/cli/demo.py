@@ -37,3 +37,5 @@ def command(**given: Any) -> None:
     click.echo("To do the same from a file:")
     data = shlex.quote(str(run.path / "observations.nc"))
     click.echo(f"  tfhybrid learn {data} --model lorenz96 --obs-std 1 --out my-run")
+    click.echo("To turn the correction into a formula:")
+    click.echo(f"  tfhybrid explain {shlex.quote(str(run.path))}")

@@ -48,6 +48,7 @@ class Candidates:
     Attributes:
         equations: The indices of the variables that get terms.
         rates: [E], their usual rates of change.
+        barred: Coefficients that no formula may have.
     """
 
     names: Vocabulary
@@ -55,6 +56,7 @@ class Candidates:
     equations: tuple[int, ...]
     rates: np.ndarray
     visited: Visited
+    barred: Formula = ()
 
     @property
     def count(self) -> int:

@@ -18,7 +18,14 @@ from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.learning.joint.record import Record
 from tfhybrid.learning.joint.starts import Starts
 
-MOST_VISITED_VALUES = 2**14
+MOST_VISITED_VALUES, FEWEST_VISITED = 2**14, 8
+# The cost of fitting the states grows with the cube of their size. It is paid up to this one.
+LARGEST_FITTED_STATE = 320
+
+
+def is_large(physics: Physics) -> bool:
+    """Whether a model's states are too large to be refitted with each formula."""
+    return physics.size > LARGEST_FITTED_STATE
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +72,17 @@ class Case:
         """The names that terms may use."""
         return Vocabulary.of(self.physics, self.series, self.labels)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the run's states are to be taken as they are. See `large_states`."""
+        return is_large(self.physics)
+
+    @property
+    def observations(self) -> int:
+        """The number of observed values that a formula is fitted to."""
+        used = np.isnan(self.states[:, :1]) if self.is_large else True
+        return int(np.sum(self.record.seen & used))
+
     def select(self, kept: np.ndarray) -> Case:
         """The nodes that the mask `kept` marks."""
         test = None if self.test is None else self.test[kept]
@@ -81,7 +99,9 @@ class Case:
     def visited(self) -> Visited:
         """Some of the run's states, evenly spread."""
         known = np.flatnonzero(np.isfinite(self.states).all(1))
-        some = known[:: 1 + len(known) * self.physics.size // MOST_VISITED_VALUES]
+        some = known[
+            :: 1 + len(known) // max(MOST_VISITED_VALUES // self.physics.size, FEWEST_VISITED)
+        ]
         return Visited(self.states[some], self.timed_record.series[some])
 
     def by_variable(self, values: np.ndarray) -> np.ndarray:

@@ -17,8 +17,7 @@ UNDECIDED, MOST_RIVALS = 6.0, 5
 def standard_errors(search: Search) -> np.ndarray:
     """[P], those of the best formula's weights, given its terms. Zero for the weights it holds."""
     free, errors = search.refitter.free(search.best), np.zeros(len(search.around.fit.weights))
-    covariance = np.linalg.inv(search.around.precision[np.ix_(free, free)]) * search.variance
-    errors[free] = np.sqrt(np.diag(covariance))
+    errors[free] = np.sqrt(np.diag(search.covariance(free)))
     return errors
 
 
@@ -49,7 +48,7 @@ def rivals(search: Search) -> dict[Formula, float]:
     The fit alone counts here, and not the prior that prefers simple terms.
     """
     best, criterion = search.best, search.criterion
-    own = search.value(best) - criterion.penalty(best)
+    own = criterion(best, search.fits[best].cost) - criterion.penalty(best)
     near = search.predictor.neighbours(best, criterion.candidates.count)
     predicted = {one: value - criterion.penalty(one) for value, one in near}
     close = [one for one, misfit in predicted.items() if misfit < own + 2 * UNDECIDED]

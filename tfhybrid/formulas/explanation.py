@@ -18,7 +18,7 @@ from tfhybrid.formulas.selection import Selection, candidates_for, select
 from tfhybrid.formulas.spelling import equation_latex, equation_text
 from tfhybrid.formulas.terms import parse
 
-LARGEST_STATE, FEWEST_OBSERVATIONS = 320, 8
+FEWEST_OBSERVATIONS = 8
 # The network is the better only if the formula misses this share of what it gains on the physics.
 MISSED_SHARE = 0.2
 UNSTABLE = 0.8
@@ -44,9 +44,13 @@ def explain_case(
     """The summary, and the curves to draw. `library` is for `candidates_for`."""
     has_test = whole.test is not None and bool(whole.test.any())
     case = whole.select(~whole.test) if has_test and whole.test is not None else whole
-    _require_size(case)
+    if (count := case.observations) < FEWEST_OBSERVATIONS:
+        raise InputError(
+            f"The run has {count} observed values to test on, and a formula needs "
+            f"{FEWEST_OBSERVATIONS}. Learn from a longer record."
+        )
     candidates, remarks = candidates_for(case, **library)
-    count, terms = int(case.record.seen.sum()), len(candidates.terms) - len(candidates.repeats)
+    terms = len(candidates.terms) - len(candidates.repeats)
     say(f"Testing {terms} terms in each equation against {count} observed values.")
     selection = select(case, candidates, min(most_terms, count // 2))
     search = selection.search
@@ -58,6 +62,12 @@ def explain_case(
         remarks.append("The formula is as long as `max_terms=` allows. A longer one may be better.")
     if case.network is None:
         remarks.append("The run has no network, so the search began with no proposal.")
+    if case.is_large:
+        remarks.append(
+            "The state is too large to refit, so formulas were fitted to forecasts from the run's "
+            "analyses. Small terms may only undo the analyses' errors, and the standard errors "
+            "leave those out."
+        )
     names = case.names
     return {
         **_verdict(search.best, judged),
@@ -81,24 +91,11 @@ def explain_case(
             "proposed": _spelt(candidates, selection.proposed),
             "observations": count,
             "times": case.record.times[[0, -1]],
-            "memory": selection.memory,
+            "memory": None if case.is_large else selection.memory,
             "dispersion": search.criterion.dispersion,
             "misfit": np.sqrt(search.fits[search.best].cost / count),
         },
     }, _curves(case, selection)
-
-
-def _require_size(case: Case) -> None:
-    if case.physics.size > LARGEST_STATE:
-        raise InputError(
-            f"{case.physics.name} has {case.physics.size} values in its state, and `explain` takes "
-            f"at most {LARGEST_STATE}. Learn on a smaller grid, and explain that run."
-        )
-    if (count := case.record.seen.sum()) < FEWEST_OBSERVATIONS:
-        raise InputError(
-            f"The run has {count} observed values, and a formula needs {FEWEST_OBSERVATIONS}. "
-            "Learn from a longer record."
-        )
 
 
 def _spelt(candidates: Candidates, formula: Formula) -> dict[str, list[str]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.errors import InputError
-from tfhybrid.formulas.case import Case
+from tfhybrid.formulas.case import Case, is_large
 from tfhybrid.hybrid.models import Hybrid
 from tfhybrid.learning.joint.record import Experiment, lay_out
 from tfhybrid.learning.joint.simulation import ModelErrors
@@ -25,6 +26,8 @@ from tfhybrid.problem.whole_record import WholeRecord
 
 # A long record is cut to its last times, so that times × values² stays below the first of these.
 MOST_ENTRIES, FEWEST_TIMES, MOST_TIMES = 1.5e6, 48, 4096
+# The same for times × values, where the states are not refitted.
+MOST_VALUES = 2e5
 
 
 def case_of_run(
@@ -98,14 +101,24 @@ def _cycled_case(
     problem: Problem, network: Hybrid | None, analysis: xr.Dataset, member: int
 ) -> Case:
     settings, size, training = problem.settings, problem.physics.size, problem.training_rows
-    most = int(np.clip(MOST_ENTRIES / size**2, FEWEST_TIMES, MOST_TIMES))
-    rows = np.arange(max(training - most, 0), min(training + most // 2, len(problem.times)))
+    large = is_large(problem.physics)
+    most = int(
+        np.clip(MOST_VALUES / size if large else MOST_ENTRIES / size**2, FEWEST_TIMES, MOST_TIMES)
+    )
+    # The run has no analyses in its test stretch, from which a large state's forecasts could start.
+    end = training if large else min(training + most // 2, len(problem.times))
+    rows = np.arange(max(training - most, 0), end)
     values, std = problem.observations(member).rows(rows[0], rows[-1] + 1)
     physics, sites = _with_operator(problem)
-    states = _analysed_states(problem, analysis)[rows]
+    states = _analysed_states(problem, analysis, rows)
     is_stated = not (problem.estimated_noise or settings.snapshots)
     if settings.snapshots:
         states[np.ix_(rows < training, sites)] = values[rows < training]
+    if large:  # Each forecast reaches over a window.
+        known = np.flatnonzero(np.isfinite(states).all(1))
+        states[np.setdiff1d(known, known[:: math.ceil(max(problem.length, 2) / problem.shift)])] = (
+            np.nan
+        )
     signals: dict[str, Signal] = dict(problem.inputs)
     if problem.data.predictors is not None:
         signals = predictor_signals(problem.data.predictors) | signals
@@ -137,14 +150,18 @@ def _cycled_case(
     return case.select(np.cumsum(np.isfinite(at_nodes).all(1)) > 0)
 
 
-def _analysed_states(problem: Problem, analysis: xr.Dataset) -> np.ndarray:
-    """[times, n], NaN at the times that the run has no state for."""
-    states = np.full((len(problem.times), problem.physics.size), np.nan)
-    count, table = analysis.sizes.get("time", 0), problem.table
-    for name, rows in (("analysis_end", table.last), ("analysis", table.first)):
-        rows = rows if count == len(rows) else np.arange(problem.training_rows)
-        if name in analysis and analysis[name].size == states[rows].size:
-            states[rows] = analysis[name].values.reshape(count, -1)
+def _analysed_states(problem: Problem, analysis: xr.Dataset, rows: np.ndarray) -> np.ndarray:
+    """[rows, n], NaN where the run has no state."""
+    states, table = np.full((len(rows), problem.physics.size), np.nan), problem.table
+    count, places = analysis.sizes.get("time", 0), {"analysis_end": table.last}
+    # Only the analysis at a window's end has seen no later observations.
+    if not (is_large(problem.physics) and "analysis_end" in analysis):
+        places["analysis"] = table.first if count == len(table.first) else np.arange(count)
+    for name, own in places.items():
+        is_whole = name in analysis and analysis[name].size == len(own) * states.shape[1]
+        if is_whole and len(own) in (len(table.first), problem.training_rows):
+            used = np.isin(own, rows)
+            states[own[used] - rows[0]] = analysis[name].values.reshape(count, -1)[used]
     return states
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from tfhybrid.formulas.candidates import Formula
 from tfhybrid.formulas.case import Case
 from tfhybrid.formulas.search import Search
-from tfhybrid.formulas.selection import Selection, joint_cost, memories
+from tfhybrid.formulas.selection import Selection, filtering, joint_cost, memories
 from tfhybrid.learning.joint.cost import Fit
 from tfhybrid.learning.joint.forecasts import forecast_errors, persistence_errors, plan_forecasts
 from tfhybrid.learning.joint.propagator import Propagator
@@ -18,8 +18,6 @@ from tfhybrid.scoring.verdict import verdict
 from tfhybrid.scoring.whole_record import Trial, compare
 
 HELD_OUT_SHARE, FURTHER_TERMS = 0.25, 2
-# A filter that trusts its model for longer may lose track. It is the sooner lost if it sees less.
-FILTER_MEMORY, HIDDEN_FILTER_MEMORY = 128.0, 16.0
 
 
 class Judged(NamedTuple):
@@ -90,7 +88,8 @@ def fitted_weights(
         # The physics is judged at its best, which is calibrated if the run calibrated it.
         refitter = replace(search.refitter, cost=cost)
         own = [one for one in formulas if (len(one) < len(best)) == is_short]
-        if own and (around := refitter.expand(start)) is not None:
+        is_fitted = any(own) or (bool(own) and bool(case.estimates))
+        if is_fitted and (around := refitter.expand(start)) is not None:
             for one in own:
                 fitter = refitter if one or not best else replace(refitter, calibrates=True)
                 if len(fitter.free(one)):
@@ -107,21 +106,22 @@ def judge(
     All start from the states of the filter of the one named "formula". With hidden variables, which
     each model defines in its own way, each has its own filter. None if nothing can be forecast.
     """
-    whole, longest = selection.search.refitter.cost, FILTER_MEMORY
-    longest = HIDDEN_FILTER_MEMORY if case.hidden else longest
-    memory = case.filter_memory or min(selection.memory, longest)
-    cost = joint_cost(case, whole.propagator, memory, 0 * whole.weight_std)
+    cost = filtering(case, selection.search.refitter.cost.propagator, selection.memory)
     record = cost.record
     plan = plan_forecasts(record, targets, case.horizon, cost.starts.known)
     if not plan.scored.any():
         return None
-    states = None if case.hidden else cost.filter(weights["formula"]).states
+    if case.is_large:
+        ahead = cost.propagator.advance(record, weights["formula"], case.states)[0]
+        states = np.where(np.isnan(case.states), np.roll(ahead, 1, 0), case.states)
+    else:
+        states = None if case.hidden else cost.filter(weights["formula"]).states
     errors = {name: forecast_errors(cost, own, plan, states) for name, own in weights.items()}
     errors["persistence"] = persistence_errors(record, plan)
     if case.network is not None:
         model = case.network.variant(estimate=case.vary)
         propagator, own = Propagator(model, record.sites, case.vary), model.weight_vector()
-        cost = replace(joint_cost(case, propagator, memory, 0 * own), record=case.record)
+        cost = replace(filtering(case, propagator, selection.memory), record=case.record)
         errors["network"] = forecast_errors(cost, own, plan, states)
     nodes, origins = plan.nodes[plan.scored], plan.origins[plan.scored]
     where = (

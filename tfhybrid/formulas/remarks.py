@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from tfhybrid.formulas.candidates import Candidates, Formula
 from tfhybrid.formulas.case import Case
@@ -48,6 +50,27 @@ class Restated(NamedTuple):
     value: float | None
 
 
+def _effects(case: Case, names: Iterable[str]) -> dict[str, np.ndarray]:
+    """The tendency's slope in each parameter that has one, over the usual rates."""
+    plain, found = case.tendency({}) if names else 0.0, {}
+    for name in names:
+        step = 1e-5 * (abs(value := case.physics.parameters[name]) or 1.0)
+        found[name] = (case.tendency({name: value + step}) - plain) / step / case.rates
+    return {name: own for name, own in found.items() if np.isfinite(own).all() and own.any()}
+
+
+def covered_by_parameters(case: Case, candidates: Candidates) -> Formula:
+    """The coefficients whose work the estimated parameters can do."""
+    if not (effects := _effects(case, case.estimates)):
+        return ()
+    stacked = np.stack([one / np.linalg.norm(one) for one in effects.values()], -1)
+    basis = scipy.linalg.orth(stacked.reshape(-1, len(effects)), 1e-6)
+    basis = basis.reshape(*stacked.shape[:2], -1)[:, list(candidates.equations)]
+    within = np.square(np.einsum("kep,kl->elp", basis, candidates.at_visited)).sum(-1)
+    is_covered = within > (1 - LEFT_OVER**2) * np.square(candidates.at_visited).sum(0)
+    return tuple(np.flatnonzero(is_covered).tolist())
+
+
 def restated(
     case: Case, candidates: Candidates, formula: Formula, weights: np.ndarray
 ) -> list[Restated]:
@@ -61,11 +84,8 @@ def restated(
         columns[:, candidates.equations[equation], at] = features[:, term] * candidates.units[place]
     columns, found = (columns / case.rates[:, None]).reshape(-1, len(formula)), []
     plain = case.tendency({})
-    for name, value in case.physics.parameters.items():
-        step = 1e-5 * (abs(value) or 1.0)
-        effect = ((case.tendency({name: value + step}) - plain) / step / case.rates).ravel()
-        if not (np.isfinite(effect).all() and effect.any()):
-            continue
+    for name, effect in _effects(case, case.physics.parameters).items():
+        value, effect = case.physics.parameters[name], effect.ravel()
         shares = np.linalg.lstsq(columns, effect)[0]
         if np.linalg.norm(columns @ shares - effect) < LEFT_OVER * np.linalg.norm(effect):
             used = np.flatnonzero(np.abs(shares) > LEFT_OVER * np.abs(shares).max())
@@ -85,12 +105,12 @@ def loose_variables(case: Case, search: Search) -> list[str]:
     well, and changes its equations by linear terms. So its path is judged with all those free.
     """
     candidates, around, names = search.refitter.candidates, search.around, case.names.variables
-    if not case.hidden or len(around.cost.pinned):
+    if not case.hidden or case.is_large or len(around.cost.pinned):
         return [names[index] for index in case.hidden]
     plain = {"1", *names, *case.names.series}
     linear = (place for place in range(candidates.count) if candidates.term(place).text() in plain)
     free = search.refitter.free(tuple({*search.best, *linear}))
-    covariance = np.linalg.inv(around.precision[np.ix_(free, free)]) * search.variance
+    covariance = search.covariance(free)
     moves = around.moves[:, : case.physics.size, free]
     variances = case.by_variable(np.sum((moves @ covariance) * moves, -1)).mean(0)
     return [names[i] for i in case.hidden if not variances[i] < (LOOSE * case.spreads[i]) ** 2]

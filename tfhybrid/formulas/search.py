@@ -5,21 +5,24 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tfhybrid.formulas.candidates import Candidates, Formula
-from tfhybrid.formulas.refit import Expansion, Quadratic, Refitter
+from tfhybrid.formulas.expansion import Expansion, Quadratic
+from tfhybrid.formulas.refit import Refitter
 from tfhybrid.learning.joint.cost import Fit
 
 # In each round this many formulas are refitted at most: those with the best predicted criteria,
 # unless that is worse than the best so far by more than the margin.
-REFITS, MARGIN, ROUNDS = 8, 8.0, 24
-CURVED_REFITS = 3
+REFITS, MARGIN, ROUNDS = 8, 8.0, 12
+CURVED_REFITS, QUICK_ROUNDS = 3, 3
 # A term needs this share of its information to be its own, and not that of the formula's others.
 INDEPENDENT = 1e-9
+# A dispersion is a noisy estimate, and one below this is taken as 1.
+CLEAR_DISPERSION, BLOCKS = 2.0, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,9 @@ class Criterion:
         """[E × L], the penalty of a formula with each coefficient added."""
         prices = self._prices[0].copy()
         prices[[place % len(prices) for place in formula]] = self._prices[1]
-        return self.penalty(formula) + np.tile(prices, len(self.candidates.equations))
+        prices = np.tile(prices, len(self.candidates.equations))
+        prices[list(self.candidates.barred)] = np.inf
+        return self.penalty(formula) + prices
 
     def __call__(self, formula: Formula, cost: float) -> float:
         return float(self.deviance(cost)) / self.dispersion + self.penalty(formula)
@@ -125,14 +130,26 @@ class Search:
     criterion: Criterion
     around: Expansion
     fits: dict[Formula, Fit] = field(default_factory=dict)
+    volumes: dict[Formula, float] = field(default_factory=dict)
 
     def value(self, formula: Formula) -> float:
         """A formula's criterion, for which it is refitted unless it has been."""
         if formula not in self.fits:
             least = min((fit.cost for fit in self.fits.values()), default=0.0)
-            variance = float(self.criterion.variance(least))
+            variance = float(self.criterion.variance(least)) * self.criterion.dispersion
             self.fits[formula] = self.refitter.refit(formula, self.around, variance)
-        return self.criterion(formula, self.fits[formula].cost)
+        volume = self._volume(formula) / self.criterion.dispersion
+        return self.criterion(formula, self.fits[formula].cost) + volume
+
+    def _volume(self, formula: Formula) -> float:
+        """What the states add to a formula's -2 log likelihood, if some are hidden.
+
+        Without it, a term would gain by magnifying the errors of a hidden variable.
+        """
+        if self.refitter.has_hidden and formula not in self.volumes:
+            around = self.refitter.expand(self.fits[formula], formula)
+            self.volumes[formula] = np.inf if around is None else around.volume
+        return self.volumes.get(formula, 0.0)
 
     @property
     def best(self) -> Formula:
@@ -146,6 +163,14 @@ class Search:
         cost = self.fits[self.best].cost * count / max(count - fitted, 1)
         return float(self.criterion.variance(cost)) * self.criterion.dispersion
 
+    def covariance(self, free: np.ndarray) -> np.ndarray:
+        """That of some weights, if the others are held. The prior takes no part in `variance`."""
+        root = self.around.cost.prior_root[:, free]
+        prior, whole = root.T @ root, self.around.precision[np.ix_(free, free)]
+        if self.variance < 1:  # Subtracting the prior would then magnify round-off.
+            return np.linalg.inv(whole) * self.variance
+        return np.linalg.inv((whole - prior) / self.variance + prior)
+
     @property
     def predictor(self) -> Predictor:
         """Predicts from the latest expansion."""
@@ -154,21 +179,48 @@ class Search:
     def run(self, start: Formula) -> Search:
         """Go on from a formula until none that is predicted to be better is so when refitted."""
         self.value(formula := start)
-        for _ in range(ROUNDS):
+        for done in range(1, ROUNDS + 1):
             predictor = self.predictor
             # Several steps at once, and from nothing, get past what one step cannot improve.
             leaps = {predictor.best(formula), predictor.best(())}
             predicted = {one: value for value, one in [*predictor.neighbours(formula), *leaps]}
             untried = sorted(predicted.keys() - self.fits.keys(), key=predicted.__getitem__)
             for one in untried[:REFITS]:
-                if predicted[one] < self.value(self.best) + MARGIN:
+                if predicted[one] < self.criterion(self.best, self.fits[self.best].cost) + MARGIN:
                     self.value(one)
             if (fit := self.fits[formula := self.best]) is self.around.fit:
                 break
             if (around := self.refitter.expand(fit)) is None:
                 break
             self.around = around
+            # Where no formula fits, terms would else be shuffled for gains that mean nothing.
+            if len(formula) == self.criterion.most_terms or done >= QUICK_ROUNDS:
+                self.allow_for_dispersion()
+        if (fit := self.fits[self.best]) is not self.around.fit:
+            self.around = self.refitter.expand(fit) or self.around
         return self
+
+    def allow_for_dispersion(self) -> bool:
+        """Give the criterion the best formula's dispersion, and say whether that changed it.
+
+        A weight's score is a sum over the record, whose variance is estimated from that of a few
+        long blocks. The median is taken, over the other terms, of that over the information.
+        """
+        around, free = self.around, self.refitter.free(self.best)
+        precision, scores = around.precision, around.scores()
+        shares = np.linalg.solve(precision[np.ix_(free, free)], precision[free])
+        own = np.diag(precision) - (shares * precision[free]).sum(0)
+        scores = scores - scores[:, free] @ shares
+        is_told = own * np.square(around.cost.weight_std) > 100  # By the data, and not the prior.
+        places = np.flatnonzero(is_told[: self.criterion.candidates.count])
+        blocks = np.array([part.sum(0) for part in np.array_split(scores[:, places], BLOCKS)])
+        ratios = BLOCKS * blocks.var(0, ddof=1) / own[places]
+        found = np.median(ratios if len(places) else 0) / self.criterion.variance(
+            around.residuals.total
+        )
+        old, new = self.criterion.dispersion, float(found) if found > CLEAR_DISPERSION else 1.0
+        self.criterion = replace(self.criterion, dispersion=new)
+        return new != old
 
     def with_fitted_constants(self) -> Search:
         """This search, or a better one from a term with a constant in place of several others.
@@ -187,9 +239,12 @@ class Search:
             if len(best.best) - len(rest) < 2 or not own:
                 continue
             start = min((tuple(sorted((*rest, p))) for p in own[:CURVED_REFITS]), key=best.value)
+            if not best.fits[start].converged:
+                continue
             if (around := self.refitter.expand(best.fits[start])) is None:
                 continue
-            other = Search(self.refitter, self.criterion, around, {start: around.fit}).run(start)
+            other = Search(self.refitter, best.criterion, around, {start: around.fit}).run(start)
+            other.criterion = best.criterion
             if other.value(other.best) <= best.value(best.best):
                 best = other
-        return best.run(best.best)
+        return best if best.fits[best.best] is best.around.fit else best.run(best.best)

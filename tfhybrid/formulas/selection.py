@@ -3,6 +3,9 @@
 As in the joint method, the model's error is the observations' over a *memory*. A short one forgives
 a wrong formula and so lets the search find its way. A long one tells formulas apart more sharply.
 The search climbs a ladder of memories, and keeps the longest that the data do not reject.
+
+With hidden variables, a short memory lets their errors explain anything that a term passes on to
+the observations. So the ladder then starts higher, and forecasts choose among its memories.
 """
 
 from __future__ import annotations
@@ -18,15 +21,17 @@ import scipy.special
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.formulas.candidates import Candidates, Formula
 from tfhybrid.formulas.case import Case
+from tfhybrid.formulas.expansion import Quadratic
+from tfhybrid.formulas.large_states import ForecastCost
 from tfhybrid.formulas.library import build_library
-from tfhybrid.formulas.refit import Expansion, Quadratic, Refitter
-from tfhybrid.formulas.remarks import dependences, restated
+from tfhybrid.formulas.refit import Refitter
+from tfhybrid.formulas.remarks import covered_by_parameters, dependences, restated
 from tfhybrid.formulas.search import Criterion, Predictor, Search
 from tfhybrid.learning.joint.cost import Fit, JointCost
 from tfhybrid.learning.joint.fitting import Fitter, with_symmetries_pinned
+from tfhybrid.learning.joint.forecasts import forecast_errors, plan_forecasts
 from tfhybrid.learning.joint.propagator import Propagator
 from tfhybrid.learning.joint.starts import Starts
-from tfhybrid.learning.joint.uncertainty import long_run_variance
 
 MEMORIES = (0.25, 2.0, 16.0, 128.0, 1024.0)
 # The ladder ends at a memory whose criterion is this much worse than the best.
@@ -38,8 +43,10 @@ COEFFICIENT_STD, CONSTANT_STD, PARAMETER_STD = 30.0, 1.5, 1.0
 LEAST_NOISE = 1e-3
 # The network is taken to be right to this share of its size, at this many independent states.
 NETWORK_ERROR, NETWORK_STATES = 0.2, 100
-# A dispersion is a noisy estimate, and one below this is taken as 1.
-CLEAR_DISPERSION = 2.0
+# With hidden variables: the shortest memory, and the share by which equal forecast MSEs may differ.
+HIDDEN_MEMORY, FORECAST_TIE = 16.0, 0.05
+# A filter that trusts its model for longer may lose track. It is the sooner lost if it sees less.
+FILTER_MEMORY, HIDDEN_FILTER_MEMORY = 128.0, 16.0
 
 
 def candidates_for(
@@ -65,7 +72,8 @@ def candidates_for(
         )
     if len(candidates.repeats) == len(found):
         raise InputError("Every term of the `library=` is zero at the run's states. Give others.")
-    return candidates, dependences(candidates, own)
+    barred = covered_by_parameters(case, candidates)
+    return replace(candidates, barred=barred), dependences(candidates, own)
 
 
 def propose(
@@ -103,7 +111,8 @@ def joint_cost(case: Case, propagator: Propagator, memory: float, std: np.ndarra
     starts = case.starts or Starts(first, first, spread * (1 if points > 1 else 3), known=False)
     prior = np.zeros(len(std)), std, np.zeros((0, len(std)))
     model_std = np.repeat(errors, points) / memory
-    return JointCost(propagator, case.timed_record, starts, noise, model_std, *prior, spread)
+    kind = ForecastCost if case.is_large else JointCost
+    return kind(propagator, case.timed_record, starts, noise, model_std, *prior, spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +127,11 @@ class Selection:
 def memories(case: Case) -> list[float]:
     """The ladder. It starts from the memory that suited the run's own forecasts, if it has one."""
     first = MEMORIES[1] if case.memory is None else case.memory
-    return [first, *(memory for memory in MEMORIES if memory > 2 * first)]
+    if case.hidden:
+        # A model that inputs or a known start keep on course can be fitted as a whole simulation.
+        is_driven = case.physics.inputs or (case.starts is not None and case.starts.known)
+        first = max(first, MEMORIES[-1] if is_driven else HIDDEN_MEMORY)
+    return [first, *(memory for memory in MEMORIES if memory > 2 * first and not case.is_large)]
 
 
 def select(case: Case, candidates: Candidates, most_terms: int) -> Selection:
@@ -135,39 +148,38 @@ def select(case: Case, candidates: Candidates, most_terms: int) -> Selection:
 
     def refitter(memory: float) -> Refitter:
         cost = joint_cost(case, propagator, memory, std)
-        return Refitter(candidates, replace(cost, pinned=pinned))
+        return Refitter(candidates, replace(cost, pinned=pinned), has_hidden=bool(case.hidden))
 
     least = np.square(LEAST_NOISE * case.obs_spreads / first.obs_std).max()
-    count = int(case.record.seen.sum())
+    count = case.observations
     criterion = Criterion(candidates, count, most_terms, 1.0 if case.noise_is_stated else least)
-    rungs = _climb(refitter, criterion, ladder, *start)
-    if case.memory is None and (not rungs or min(rungs).memory == ladder[0]):
-        rungs += _climb(refitter, criterion, MEMORIES[:1], *start)
+    rungs = _climb(case, refitter, criterion, ladder, *start)
+    may_go_down = case.memory is None and not (case.hidden or case.is_large)
+    if may_go_down and (not rungs or min(rungs).memory == ladder[0]):
+        rungs += _climb(case, refitter, criterion, MEMORIES[:1], *start)
     if not rungs:
         raise ComputationError(
             f"{case.physics.name} gives no finite forecasts from the run's states, with or without "
             "terms. Learn again with a smaller step, or give the model `bounds`."
         )
-    good = [rung for rung in rungs if rung.value <= min(rungs).value + math.log(count)]
-    _, memory, formula, fits = max(good, key=lambda rung: rung.memory)
-    own = refitter(memory)
-    search = Search(own, criterion, Expansion(own.cost, fits[formula]), fits)
-    if (factor := dispersion(search)) > CLEAR_DISPERSION:
-        search.criterion = replace(criterion, dispersion=factor)
-        search.run(formula)
+    tie = FORECAST_TIE if case.hidden else math.log(count)
+    good = [rung for rung in rungs if rung.value <= min(rungs).value + tie]
+    _, memory, search = max(good, key=lambda rung: rung.memory)
+    if search.allow_for_dispersion():
+        search.run(search.best)
     if case.estimates and not (case.must_estimate or case.vary):
         search = _as_given_if_better(case, search)
     return Selection(search, memory, proposed)
 
 
 class _Rung(NamedTuple):
-    value: float  # The best formula's criterion, with the states integrated out.
+    value: float  # What the memories are compared by.
     memory: float
-    formula: Formula
-    fits: dict[Formula, Fit]
+    search: Search
 
 
 def _climb(
+    case: Case,
     refitter: Callable[[float], Refitter],
     criterion: Criterion,
     ladder: Sequence[float],
@@ -186,12 +198,31 @@ def _climb(
         formula, fit = search.best, search.fits[search.best]
         if fit is not search.around.fit:  # The model broke down.
             break
-        rungs.append(
-            _Rung(search.value(formula) + search.around.volume, memory, formula, search.fits)
-        )
-        if rungs[-1].value > min(rungs).value + REJECTED:
+        if case.hidden and len(ladder) > 1:
+            value = _log_forecast_error(case, own.cost.propagator, memory, fit.weights)
+        else:
+            value = criterion(formula, fit.cost) + search.around.volume
+        rungs.append(_Rung(value, memory, search))
+        if value > min(rungs).value + REJECTED:
             break
     return rungs
+
+
+def filtering(case: Case, propagator: Propagator, memory: float) -> JointCost:
+    """The cost whose filter gives the states for forecasts, after a fit of this `memory`."""
+    longest = HIDDEN_FILTER_MEMORY if case.hidden else FILTER_MEMORY
+    memory = case.filter_memory or min(memory, longest)
+    return joint_cost(case, propagator, memory, np.zeros(propagator.size))
+
+
+def _log_forecast_error(
+    case: Case, propagator: Propagator, memory: float, weights: np.ndarray
+) -> float:
+    cost = filtering(case, propagator, memory)
+    everywhere = np.ones(len(case.record), bool)
+    plan = plan_forecasts(cost.record, everywhere, case.horizon, cost.starts.known)
+    errors = np.abs(forecast_errors(cost, weights, plan) / case.obs_spreads).clip(max=1e100)
+    return math.log(np.nansum(errors**2) + 1e-300)
 
 
 def _as_given_if_better(case: Case, calibrated: Search) -> Search:
@@ -203,10 +234,12 @@ def _as_given_if_better(case: Case, calibrated: Search) -> Search:
     """
     refitter, criterion = replace(calibrated.refitter, calibrates=False), calibrated.criterion
     cheapest = math.log(criterion.observations) + refitter.candidates.surprises.min()
-    to_beat = calibrated.value(calibrated.best) + len(case.estimates) * cheapest
+    price = len(case.estimates) * cheapest
+    to_beat = calibrated.value(calibrated.best) + price
     search = Search(refitter, criterion, calibrated.around)
     predicted, start = min(search.predictor.best(one) for one in (calibrated.best, ()))
-    if not start or predicted > to_beat + REJECTED:
+    own = criterion(calibrated.best, calibrated.fits[calibrated.best].cost)
+    if not start or predicted > own + price + REJECTED:
         return calibrated
     formula = search.run(start).best
     fit = search.fits[formula]
@@ -220,7 +253,7 @@ def _as_given_if_better(case: Case, calibrated: Search) -> Search:
 
 def _symmetries(case: Case, cost: JointCost, fit: Fit) -> np.ndarray:
     """Combinations of parameters that change no observation, such as a hidden variable's unit."""
-    if not (case.hidden and case.estimates):
+    if not (case.hidden and case.estimates) or case.is_large:
         return cost.pinned
     sizes = cost.spread, case.obs_spreads, cost.obs_std, cost.obs_std
     fitter = Fitter(cost.propagator, cost.starts, *sizes, cost.pinned)
@@ -243,29 +276,8 @@ def _first_guess(
     weights = np.r_[coefficients, plain[len(coefficients) :]]
     for formula, own in ((proposed, weights), ((), plain)):
         ahead = propagator.advance(record, own, given)[0]
+        if (np.abs(ahead) < reach).all() and case.is_large:
+            return formula, Fit(given, own)
         if (np.abs(ahead) < reach).all():
             return formula, Fit(np.where(np.isnan(given), np.roll(ahead, 1, 0), given), own)
-    return (), Fit(joined, plain)
-
-
-def dispersion(search: Search) -> float:
-    """How many times more the terms' scores vary than independent residuals would let them.
-
-    Each weight's score is a sum over the nodes, whose long-run variance allows for correlated
-    residuals. It is compared with the weight's information, and the median is taken.
-    """
-    around, candidates = search.around, search.refitter.candidates
-    residuals, free = around.residuals, search.refitter.free(search.best)
-    # The residuals' slopes in the weights, once the states have followed.
-    seen = around.seen_w + around.seen @ around.moves
-    linked = around.own_w + around.own @ around.moves + around.before @ np.roll(around.moves, 1, 0)
-    scores = np.einsum("ki,kip->kp", residuals.observations, seen)
-    scores += np.einsum("ki,kip->kp", residuals.states, linked)
-    information = np.diag(around.precision)
-    shares = np.linalg.solve(around.precision[np.ix_(free, free)], around.precision[free])
-    own = information - (shares * around.precision[free]).sum(0)
-    scores = scores - scores[:, free] @ shares
-    telling = np.flatnonzero((own > 100 / COEFFICIENT_STD**2)[: candidates.count])
-    totals = np.array([long_run_variance(scores[:, place]) for place in telling])
-    variance = search.criterion.variance(residuals.total)
-    return float(np.median(totals / own[telling]) / variance) if len(telling) else 1.0
+    return (), Fit(given if case.is_large else joined, plain)
