@@ -22,6 +22,7 @@ FEWEST_OBSERVATIONS = 8
 # The network is the better only if the formula misses this share of what it gains on the physics.
 MISSED_SHARE = 0.2
 UNSTABLE = 0.8
+_CLOSER = "It fits the observations more closely than the physics does, but "
 MOST_POINTS = 1500
 
 
@@ -206,10 +207,14 @@ def _verdict(formula: Formula, judged: Judged | None) -> dict[str, str]:
     effect = judged.effect("physics", "formula") if formula else None
     if effect == "harmed":
         word = "harmed"
-        text = (
-            "The best formula fits the observations more closely than the physics does, but "
-            "forecasts held-out ones worse. Do not rely on it."
-        )
+        text = "Do not rely on this formula. " + _CLOSER + "it forecasts held-out ones worse."
+    elif (
+        effect
+        and effect != "helped"
+        and judged.relative_rmse("formula") > judged.relative_rmse("physics")
+    ):
+        word = "unconfirmed"
+        text = "The formula is not confirmed. " + _CLOSER + "held-out forecasts are no better."
     elif effect == "helped":
         text += " The formula forecasts held-out observations better than the physics."
     elif effect:

@@ -97,7 +97,8 @@ def _curved_terms(names: Vocabulary, visited: Mapping[str, np.ndarray]) -> Itera
                 yield from (f"{x}*{y}/({half} + {x})" for y in names.variables if y != x)
         else:
             yield from (f"{x}*Abs({x})", f"tanh({x})")
-        if SINE_SPANS[0] < np.ptp(values) < SINE_SPANS[1] and not names.grid:
+        may_be_angle = np.abs(values).min() < math.pi and not names.grid
+        if may_be_angle and SINE_SPANS[0] < np.ptp(values) < SINE_SPANS[1]:
             yield from (f"sin({x})", f"cos({x})")
 
 

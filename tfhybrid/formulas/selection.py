@@ -16,11 +16,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
 
 from tfhybrid.errors import ComputationError, InputError
 from tfhybrid.formulas.candidates import Candidates, Formula
 from tfhybrid.formulas.case import Case
+from tfhybrid.formulas.evidence import UNDECIDED
 from tfhybrid.formulas.expansion import Quadratic
 from tfhybrid.formulas.large_states import ForecastCost
 from tfhybrid.formulas.library import build_library
@@ -167,7 +167,12 @@ def select(case: Case, candidates: Candidates, most_terms: int) -> Selection:
     _, memory, search = max(good, key=lambda rung: rung.memory)
     if search.allow_for_dispersion():
         search.run(search.best)
-    if case.estimates and not (case.must_estimate or case.vary):
+    if not search.fits[formula := search.best].converged:
+        search.fits[formula] = search.refitter.refit(formula, search.around, search.variance)
+        search.run(formula)
+    # Correlated residuals say that no formula is exact, and so neither is the physics as given.
+    may_be_exact = search.criterion.dispersion == 1
+    if case.estimates and may_be_exact and not (case.must_estimate or case.vary):
         search = _as_given_if_better(case, search)
     return Selection(search, memory, proposed)
 
@@ -230,7 +235,7 @@ def _as_given_if_better(case: Case, calibrated: Search) -> Search:
 
     A calibration may have done a missing term's work. So a changed parameter counts as a correction
     too, and costs as much as the likeliest term. The terms that win must be new to the physics,
-    and must leave nothing for a calibration to gain.
+    and must fit about as well as the calibration did.
     """
     refitter, criterion = replace(calibrated.refitter, calibrates=False), calibrated.criterion
     cheapest = math.log(criterion.observations) + refitter.candidates.surprises.min()
@@ -245,8 +250,8 @@ def _as_given_if_better(case: Case, calibrated: Search) -> Search:
     fit = search.fits[formula]
     if not formula or search.value(formula) > to_beat or fit is not search.around.fit:
         return calibrated
-    freed = Search(calibrated.refitter, criterion, search.around).value(formula)
-    is_rejected = scipy.special.chdtrc(len(case.estimates), search.value(formula) - freed) < 0.01
+    misfits = criterion.deviance(np.array([fit.cost, calibrated.fits[calibrated.best].cost]))
+    is_rejected = misfits[0] > misfits[1] + UNDECIDED
     is_old = restated(case, refitter.candidates, formula, fit.weights)
     return calibrated if is_rejected or is_old else search
 

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 FORMULA, MOST_CURVES, OVERVIEW_CURVES = PALETTE[4], 8, 2
 # Forecasts that are this many times worse than the best are off the chart.
 WORST_SHOWN = 1e3
-_TONES = {"formula": "good", "none": "", "network": "unsure", "harmed": "bad"}
+_TONES = {"formula": "good", "none": "", "harmed": "bad"}
 
 
 def tables(summary: Mapping[str, Any]) -> list[Table]:
@@ -160,7 +160,7 @@ def page(summary: Mapping[str, Any], curves: Sequence[Curve], name: str) -> str:
             summary=summary,
             headline=headline.removesuffix(".") + ".",
             details=details,
-            tone=_TONES[summary["verdict"]],
+            tone=_TONES.get(summary["verdict"], "unsure"),
             sections=[one for one in sections if one.pictures or one.tables],
             version=__version__,
         )
