@@ -95,3 +95,25 @@ def test_the_network_proposes_its_own_terms():
     formula, weights = propose(candidates, np.c_[-0.9 * x * y, 0.5 * x**2], 8)
     assert [candidates.term(place).text() for place in formula] == ["x*y", "x**2"]
     np.testing.assert_allclose((weights * candidates.units)[list(formula)], [-0.9, 0.5], rtol=1e-3)
+
+
+def test_a_large_state_is_forecast_from_the_runs_own_states(monkeypatch):
+    monkeypatch.setattr("tfhybrid.formulas.case.LARGEST_FITTED_STATE", 1)
+    analyses = np.where(np.arange(len(TIMES))[:, None] % 4, np.nan, TRUTH)
+    summary = explained(dataclasses.replace(lotka_volterra(0.005, 0, PHYSICS), states=analyses))
+    assert named(summary) == {"x": ["x*y"], "y": ["x*y"]}
+    for (found,), value in zip(summary["terms"].values(), (-0.9, 0.8), strict=True):
+        assert abs(found["value"] - value) < 3 * found["std"] < 0.1
+    assert summary["search"]["observations"] == 2 * (31 - 8)
+    assert "too large to refit" in summary["remarks"][-1]
+
+
+def test_a_term_in_a_hidden_variable_is_marked():
+    case = lotka_volterra(0.005, 0, PHYSICS)
+    own = {name: getattr(case.record, name)[:, :1] for name in ("values", "relative_std")}
+    record = dataclasses.replace(case.record, sites=(0,), **own)
+    case = dataclasses.replace(case, record=record, noise=case.noise[:1])
+    summary = explain_case(case, 8, library=["x", "y", "x*y"])[0]
+    # Nothing fixes the unit of y, so this coefficient is the run's guess and no finding.
+    assert summary["terms"]["x"][-1]["hidden"] == ["y"]
+    assert any("y is hidden, and the data do not pin it down" in one for one in summary["remarks"])

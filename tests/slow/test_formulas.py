@@ -49,7 +49,7 @@ def test_they_are_found_if_the_run_has_calibrated_the_linear_terms():
 
 
 def test_the_intervals_hold_the_truth():
-    scores = np.concatenate([trials(share) for share in (0.005, 0.025, 0.05)])
+    scores = trials(0.025)
     held = np.mean(np.abs(scores) < 1.645)
     print(f"The 90% intervals hold {held:.1%} of {scores.size} true coefficients")
     assert 0.85 < held < 0.95

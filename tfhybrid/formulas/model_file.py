@@ -47,7 +47,7 @@ class CorrectedModel(NamedTuple):
             "parameters": {**physics.parameters, **fitted},
             "dt": physics.dt,
         }
-        if physics.options is None:  # The run may have taken these from its data.
+        if physics.options is None or physics.name == "none":  # Its data may have set these.
             arguments |= {"shape": physics.shape, "periodic": physics.periodic}
             arguments["variables"] = physics.variables or (() if names.grid else names.variables)
         arguments["inputs"] = (*physics.inputs, *more)
