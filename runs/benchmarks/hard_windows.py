@@ -13,14 +13,14 @@ import scipy.optimize
 import tfhybrid
 from tfhybrid.assimilation.cost import Cost
 from tfhybrid.assimilation.minimisers import MINIMISERS
-from tfhybrid.assimilation.objective import MEMORY, Objective
+from tfhybrid.assimilation.objective import MEMORY, Objective, first_step
 from tfhybrid.assimilation.observations import Observations
 from tfhybrid.assimilation.operators import PointOperator
 from tfhybrid.assimilation.timetable import plan_windows
 from tfhybrid.backend import load, tf
 from tfhybrid.hybrid.equations import Equations
 
-SITES, LONGEST, INTERVAL, TOLERANCE, ITERATIONS = 36, 24, 0.05, 1e-3, 200
+SITES, LONGEST, INTERVAL, TOLERANCE, ITERATIONS = 36, 24, 0.05, 1e-3, 1000
 # The window's times, the background's error, the observations' errors, and the share observed.
 KINDS = {
     "The paper's": (6, 0.5, np.ones(SITES), 1.0),
@@ -71,15 +71,23 @@ def ours(name):
 
 @tf.function(autograph=False)
 def tfps_own(*case):
+    """Scaled as ours is. Its first step, the whole gradient, overflows on every hard window."""
+    zero = tf.zeros(SITES, tf.float64)
+    scale = tf.sqrt(first_step(*evaluate(zero, *case)))
+
+    def scaled(point):
+        value, gradient = evaluate(scale * point, *case)
+        return value, scale * gradient
+
     found = load("tensorflow_probability").optimizer.lbfgs_minimize(
-        lambda control: evaluate(control, *case),
-        tf.zeros(SITES, tf.float64),
+        scaled,
+        zero,
         num_correction_pairs=MEMORY,
-        tolerance=TOLERANCE,
+        tolerance=scale * TOLERANCE,
         max_iterations=ITERATIONS,
     )
     counts = found.num_iterations, found.num_objective_evaluations
-    return found.objective_value, found.objective_gradient, *counts
+    return found.objective_value, found.objective_gradient / scale, *counts
 
 
 def scipys(*case):
@@ -93,7 +101,7 @@ def scipys(*case):
     return found.fun, found.jac, found.nit, found.nfev
 
 
-def main(count=12):
+def main(count=8):
     minimisers = {"Default": ours("lbfgs"), "`lean-lbfgs`": ours("lean-lbfgs")}
     minimisers |= {"TFP's own search": tfps_own, "SciPy's L-BFGS-B": scipys}
     print(f"| Window | {' | '.join(minimisers)} |\n|{'---|' * (len(minimisers) + 1)}")

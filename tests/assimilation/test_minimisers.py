@@ -80,3 +80,21 @@ def test_a_refused_step_does_not_end_the_minimisation(default_minimiser, largest
     found = default_minimiser(largest * np.linspace(0.1, 1, 12), 1e-4 * largest, 100)
     assert np.abs(found.gradient).max() <= 1e-4 * largest
     np.testing.assert_allclose(found.point, 1, atol=1e-3)
+
+
+def test_the_default_minimiser_starts_afresh_when_its_steered_search_fails():
+    """Steep and badly scaled. With no second start, one of these forty stalls."""
+
+    def minimise(matrix, target):
+        def value_and_gradient(point):
+            grown = tf.exp(3 * (tf.reduce_sum(matrix * point, 1) - target))
+            value = tf.reduce_sum(point**2) / 2 + tf.reduce_sum((grown - 1) ** 2) / 9
+            return value, point + tf.reduce_sum((2 / 3 * (grown - 1) * grown)[:, None] * matrix, 0)
+
+        objective = Objective(6, value_and_gradient, None)
+        return MINIMISERS["lbfgs"](objective, tf.constant(1e-3, tf.float64), tf.constant(500))
+
+    compiled = Compiled(minimise)
+    for generator in map(np.random.default_rng, range(40)):
+        matrix = generator.normal(size=(8, 6)) * np.geomspace(1, 100, 6)
+        assert np.abs(compiled(matrix, 2 * generator.normal(size=8)).gradient).max() <= 1e-3

@@ -43,6 +43,9 @@ def _descend(
         slope = dot(best.gradient, step)
         # The last term lets a step pass when the fall is below the round-off of the cost.
         falls = value <= best.value + 1e-4 * slope + 1e-14 * best.value
+        # Precise observations leave more round-off than that. A level step is then judged by its
+        # slopes, as it would be on a parabola (Hager and Zhang's approximate test).
+        falls |= (value <= (1 + 1e-9) * best.value) & (dot(gradient, step) <= -0.8 * slope)
         best = best._replace(evaluations=best.evaluations + 1)
 
         def accept() -> Any:

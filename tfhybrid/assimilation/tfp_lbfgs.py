@@ -10,6 +10,9 @@ evaluations where the quasi-Newton step would nearly always do. So the search st
 step, and the far end of this first bracket is predicted to rise as steeply as the start falls.
 The secant then falls on the quasi-Newton step. Every point that TFP accepts has been evaluated and
 has passed its Wolfe test; if one fails, the search goes on with evaluated points alone.
+
+If a search finds no step at all, the pairs are forgotten, and TFP searches along the gradient with
+no steering. Only if that fails too has the minimisation stalled.
 """
 
 from __future__ import annotations
@@ -59,11 +62,12 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
     results = backend.load("tensorflow_probability.python.optimizer.lbfgs").LBfgsOptimizerResults
     zero, one = tf.zeros([objective.size], tf.float64), tf.ones([], tf.float64)
 
-    def iterate_once(best: Minimum, pairs: Any, line: _Line, scale: Tensor) -> Any:
+    def iterate_once(best: Minimum, pairs: Any, line: _Line, scale: Tensor, age: Tensor) -> Any:
+        """`age` counts the pairs since they were last forgotten."""
         start = results(
             converged=tf.constant(False),
             failed=tf.constant(False),
-            num_iterations=best.iterations,
+            num_iterations=age,
             num_objective_evaluations=tf.constant(0),
             position=zero,
             objective_value=best.value,
@@ -76,18 +80,27 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
             None,
             previous_optimizer_results=start,
             tolerance=0.0,
-            max_iterations=best.iterations + 1,
+            max_iterations=age + 1,
         )
 
-    def unfinished(
-        best: Minimum, _: Any, line: _Line, __: Tensor, ___: Tensor, failed: Tensor
-    ) -> Tensor:
+    def unfinished(best: Minimum, *rest: Any) -> Tensor:
         wanted = (largest(best.gradient) > tolerance) & (best.iterations < most_iterations)
-        return (best.evaluations == 0) | (wanted & ~failed & (line.count < MOST_TRIALS - 1))
+        return (best.evaluations == 0) | (wanted & ~rest[-1])
 
-    def turn(best: Minimum, pairs: Any, line: _Line, scale: Tensor, step: Tensor, _: Tensor) -> Any:
+    def turn(
+        best: Minimum,
+        pairs: Any,
+        line: _Line,
+        scale: Tensor,
+        step: Tensor,
+        restart: Tensor,
+        _: Tensor,
+    ) -> Any:
+        """`restart` is the iteration at which the pairs were last forgotten, or -1."""
+        steered, age = restart < best.iterations, best.iterations - tf.maximum(restart, 0)
+
         def evaluate() -> Any:
-            opening = line.count == 0
+            opening = steered & (line.count == 0)
             tried = tf.where(opening, step / 2, step)
             value, gradient = objective.value_and_gradient(best.point + scale * tried)
             first, counted = best.evaluations == 0, best._replace(evaluations=best.evaluations + 1)
@@ -110,20 +123,28 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
 
         pending = (best.evaluations == 0) | (largest(step) > 0)
         best, line, scale = tf.cond(pending, evaluate, lambda: (best, line, scale))
-        end = iterate_once(best, pairs, line, scale)
-        # A turn that neither asks for a new point nor moves is the last, so the loop always ends.
+        end = iterate_once(best, pairs, line, scale, age)
+        # Two searches in a row that neither ask for a new point nor move end the loop.
         elsewhere = all_finite(end.position) & (largest(end.position) > 0)
         asks = elsewhere & (end.objective_value == _UNKNOWN)
         moved = elsewhere & ~asks & ~end.failed
         point, gradient = best.point + scale * end.position, end.objective_gradient / scale
-        new = Minimum(point, end.objective_value, gradient, end.num_iterations, best.evaluations)
+        new = Minimum(point, end.objective_value, gradient, best.iterations + 1, best.evaluations)
         # TFP leaves its pairs alone when it stops at a zero gradient, as it does when it asks.
         # Doubling each new move in them doubles the steps that it proposes.
         newest = tf.where(moved & ~end.converged, 2 * end.position, end.position_deltas[-1])
         pairs = (put(end.position_deltas, MEMORY - 1, newest), end.gradient_deltas)
-        line = line._replace(count=tf.where(moved, 0, line.count))
-        carry = (_choose(moved, new, best), pairs, line, scale, tf.where(asks, end.position, zero))
-        return *shaped_like(first, carry), ~(asks | moved)
+        asks &= line.count < MOST_TRIALS - 1
+        failed = ~(asks | moved)
+        carry = (
+            _choose(moved, new, best),
+            pairs,
+            line._replace(count=tf.where(asks, line.count, 0)),
+            tf.where(failed, tf.sqrt(first_step(best.value, best.gradient)), scale),
+            tf.where(asks, end.position, zero),
+            tf.where(failed, best.iterations, restart),
+        )
+        return *shaped_like(first, carry), failed & ~steered
 
     trials = tf.zeros([MOST_TRIALS], tf.float64)
     rows = tf.zeros([MEMORY, objective.size], tf.float64)
@@ -134,6 +155,7 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
         line,
         one,
         zero,
+        tf.constant(-1),
     )
     return tf.while_loop(unfinished, turn, (*first, tf.constant(False)))[0]
 
