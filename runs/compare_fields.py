@@ -35,6 +35,7 @@ class Case(NamedTuple):
     share: float
     windows: int
     fixed: dict[str, float]
+    form: str = "auto"  # Of the adaptive method.
 
 
 # The deviations are about half the uncorrected model's error over one window, and were not tuned.
@@ -43,7 +44,12 @@ CASES = {
         {}, 0.5, 0.5, 24, {"background_std": 0.2, "correlation_length": 1}
     ),
     "quasi-geostrophic": Case(
-        {"sites": 16, "length": 16}, 1.0, 0.24, 8, {"background_std": 0.3, "correlation_length": 2}
+        {"sites": 16, "length": 16},
+        1.0,
+        0.24,
+        8,
+        {"background_std": 0.3, "correlation_length": 2},
+        "reduced",
     ),
 }
 WINDOW, TEST_SEED, TEST_FORECASTS = 6, 99, 32
@@ -103,7 +109,7 @@ class Twin:
         scores = {"4D-Var | none": (1.0, self.analysis_rmse(analyses))}
         for method in ("offline", "online", "adaptive"):
             for correction in ("tendency", "resolvent"):
-                fixed = {} if method == "adaptive" else self.case.fixed
+                fixed = {"form": self.case.form} if method == "adaptive" else self.case.fixed
                 member = self.member("learn", method=method, correction=correction, **fixed)
                 if method == "offline":
                     plan = Training(EPOCHS, learning_rate=LEARNING_RATE, seed=self.seed)

@@ -98,3 +98,17 @@ def test_the_default_minimiser_starts_afresh_when_its_steered_search_fails():
     for generator in map(np.random.default_rng, range(40)):
         matrix = generator.normal(size=(8, 6)) * np.geomspace(1, 100, 6)
         assert np.abs(compiled(matrix, 2 * generator.normal(size=8)).gradient).max() <= 1e-3
+
+
+def test_the_lean_minimiser_converges_where_round_off_hides_the_fall():
+    def noisy(point):
+        curvatures = np.geomspace(1, 1e3, 12)
+        noise = 1e-9 * tf.sin(1e12 * tf.reduce_sum(point))
+        return 100 + noise + tf.reduce_sum(curvatures * (point - 1) ** 2) / 2, curvatures * (
+            point - 1
+        )
+
+    def minimise(tolerance):
+        return MINIMISERS["lean-lbfgs"](Objective(12, noisy, None), tolerance, tf.constant(500))
+
+    np.testing.assert_allclose(Compiled(minimise)(1e-8).point, 1, atol=1e-8)

@@ -73,6 +73,7 @@ def test_scattered_points_teach_a_flux_form_correction(tmp_path):
         set=layout | FLOW_ERROR,
         obs_std=0.2,
         conserve=True,
+        form="reduced",
         minimiser="lean-lbfgs",
         truth=data["truth"],
         out=tmp_path / "run",

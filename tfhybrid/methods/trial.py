@@ -24,6 +24,7 @@ def try_out(member: Member) -> None:
         member.guess.first_background() if settings.snapshots else member.first_background().state
     )
     is_plain = settings.snapshots and settings.correction == "resolvent" and not settings.estimate
+    is_plain |= settings.form == "local"  # It only ever runs the model forward.
     try_model(member.model, state, problem.times[0], needs_derivatives=not is_plain)
 
 

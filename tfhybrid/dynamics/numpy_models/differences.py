@@ -90,8 +90,9 @@ class Differenced:
         if function.size > LARGEST_STATE:
             raise InputError(
                 f"{function.name} has {function.size:,} values, and finite differences serve up to "
-                f"{LARGEST_STATE:,}. Give a tendency that can be traced, or learn from complete "
-                "states with `snapshots=True` `correction='resolvent'`."
+                f"{LARGEST_STATE:,}. Give a tendency that can be traced, use `form='local'` on a "
+                "grid, or learn from complete states with `snapshots=True` "
+                "`correction='resolvent'`."
             )
         _ = function.round_off  # Measured now, where a fault can be raised plainly.
 
