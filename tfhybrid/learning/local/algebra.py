@@ -86,7 +86,7 @@ class LocalAnalysis:
         self._inverse = self._transform @ self._transform
         crossed = cells.products(of_members, of_weights)
         self._regression = self._inverse @ self.nodes.gather(crossed)
-        explained = np.tensordot(crossed, self._regression, [(0, 1), (0, 1)])
+        explained = np.tensordot(crossed, self._regression, ((0, 1), (0, 1)))
         information = root.T @ (of_weights.T @ of_weights - explained) @ root
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         self.posterior = vectors / np.sqrt(1 + np.maximum(values, 0))
