@@ -80,22 +80,24 @@ def fitted_weights(
     One that lacks a term of the best could not follow the data for long, and gets a short memory.
     """
     search, found = selection.search, {}
-    best, whole = search.best, search.refitter.cost
-    start = Fit(search.fits[best].states[kept], search.fits[best].weights)
-    for memory, is_short in ((selection.memory, False), (memories(case)[0], True)):
-        cost = joint_cost(case, whole.propagator, min(memory, selection.memory), whole.weight_std)
+    best, whole, short = search.best, search.refitter.cost, min(memories(case)[0], selection.memory)
+    groups = (
+        ([one for one in formulas if len(one) >= len(best)], selection.memory, search.fits[best]),
+        ([one for one in formulas if 0 < len(one) < len(best)], short, search.fits[best]),
+        # Terms may have taken the parameters far away, so the physics starts from the run's own.
+        ([()] if best and () in formulas else [], short, selection.plain),
+    )
+    for own, memory, start in groups:
+        if not (any(own) or (own and case.estimates)):
+            continue
+        cost = joint_cost(case, whole.propagator, memory, whole.weight_std)
         cost = replace(cost, record=cost.record.select(kept), pinned=whole.pinned)
-        # The physics is judged at its best, which is calibrated if the run calibrated it.
-        refitter = replace(search.refitter, cost=cost)
-        own = [one for one in formulas if (len(one) < len(best)) == is_short]
-        is_fitted = any(own) or (bool(own) and bool(case.estimates))
-        if is_fitted and (around := refitter.expand(start)) is not None:
-            for one in own:
-                fitter = refitter if one or not best else replace(refitter, calibrates=True)
-                if len(fitter.free(one)):
-                    variance = float(search.criterion.variance(around.residuals.total))
-                    found[one] = fitter.refit(one, around, variance).weights
-    return {one: found.get(one, 0 * start.weights) for one in formulas}
+        calibrates = search.refitter.calibrates or own == [()]
+        refitter = replace(search.refitter, cost=cost, calibrates=calibrates)
+        if (around := refitter.expand(Fit(start.states[kept], start.weights))) is not None:
+            variance = float(search.criterion.variance(search.fits[best].cost))
+            found |= {one: refitter.refit(one, around, variance).weights for one in own}
+    return {one: found.get(one, selection.plain.weights) for one in formulas}
 
 
 def judge(

@@ -117,11 +117,15 @@ def joint_cost(case: Case, propagator: Propagator, memory: float, std: np.ndarra
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """A finished search, the memory that it used, and the formula that the network proposed."""
+    """A finished search, the memory that it used, and the formula that the network proposed.
+
+    `plain` holds the run's own states and parameters, with no term.
+    """
 
     search: Search
     memory: float
     proposed: Formula
+    plain: Fit
 
 
 def memories(case: Case) -> list[float]:
@@ -174,7 +178,8 @@ def select(case: Case, candidates: Candidates, most_terms: int) -> Selection:
     may_be_exact = search.criterion.dispersion == 1
     if case.estimates and may_be_exact and not (case.must_estimate or case.vary):
         search = _as_given_if_better(case, search)
-    return Selection(search, memory, proposed)
+    plain = start[1].weights * (np.arange(propagator.size) >= propagator.network_size)
+    return Selection(search, memory, proposed, Fit(start[1].states, plain))
 
 
 class _Rung(NamedTuple):
