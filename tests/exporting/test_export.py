@@ -78,7 +78,7 @@ def make_models():
     scaled = {"scaling": Scaling(2.1, 3.3, 0.7)}
     timed = {"predictors": PREDICTORS, "scaling": Scaling([0.1, 0.2], [1.1, 1.3], [0.3, 0.7])}
     partial = {"correct": ["z", "x"], "multiplicative": True, "predictors": PREDICTORS}
-    products = TendencyHybrid("lorenz63", "mlp-products", **timed)
+    products = TendencyHybrid("lorenz63", "mlp-products", predictors=PREDICTORS, **scaled)
     products.network.layers[0].domain.assign(np.outer([-0.4, 0.6], np.ones(6)))
     flux = build_network("cnn-c", fields, extra_inputs=3, conserve=True)
     return {
