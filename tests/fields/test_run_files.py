@@ -46,18 +46,18 @@ def test_kuramoto_sivashinsky_loses_80_percent_of_its_forecast_error(tmp_path):
     layout = {"sites": 48, "length": 12 * np.pi}
     case = learn_small(tmp_path, "kuramoto-sivashinsky", layout, **sampling)
     assert case.run.summary["scores"]["relative_tmse"] < 0.2
-    assert "reduced form" not in case.said
+    assert "form is used" not in case.said
 
 
 def test_the_flow_loses_half_of_its_forecast_error_and_is_analysed_within_the_noise(flow):
     scores = flow.run.summary["scores"]
     assert scores["relative_tmse"] < 0.5
     assert scores["srmse"] < 0.2
-    assert flow.run.summary["evidence"]["verdict"] == "helped"
+    assert scores["unseen_mse_hybrid"] < 0.5 * scores["unseen_mse_physics"]
 
 
-def test_a_run_says_that_it_uses_the_reduced_form(flow):
-    assert "reduced form is used" in " ".join(flow.said.split())
+def test_a_run_says_that_it_uses_the_local_form(flow):
+    assert "local form is used" in " ".join(flow.said.split())
 
 
 def test_files_and_maps_keep_the_grid(flow):

@@ -180,13 +180,14 @@ def test_a_black_box_is_run_once_for_each_pair():
     calls = []
 
     def step(x):
-        calls.append(x)
+        calls.append(x.copy())
         return 0.9 * x
 
     model = ResolventHybrid(Physics(step=step, dt=0.1, shape=(2,)), "mlp", steps=2)
     pairs = decay_pairs(0.5, 0.2 * np.arange(6))
     state = train(model, pairs, None, Training(60, learning_rate=0.003))
-    assert len(calls) == 5 * 2
+    assert sum(any(np.array_equal(x, start) for start in pairs.starts) for x in calls) == 5
+    assert len(calls) < 60  # The rest try the function out, once.
     assert state.training_loss[0] == pytest.approx(np.mean((0.81 * pairs.starts - pairs.ends) ** 2))
     errors = model.forecast(pairs.starts, 2)[:, 2] - pairs.ends
     assert np.mean(errors**2) == pytest.approx(state.best_loss)

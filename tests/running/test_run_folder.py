@@ -171,7 +171,7 @@ def test_analysis_file_describes_itself(tmp_path):
         assert all("long_name" in variable.attrs for variable in found.variables.values())
         assert (found["analysis"].units, found["cost"].units) == ("m s-1", "1")
         assert found.source == f"tfhybrid {tfhybrid.__version__}"
-        assert (found.model, found.method, found.format_version) == ("lorenz96", "adaptive", 1)
+        assert (found.model, found.method, found.format_version) == ("lorenz96", "adaptive", 2)
     if shutil.which("ncdump") is None:
         pytest.skip("ncdump is not installed")
     header = subprocess.check_output(["ncdump", "-h", tmp_path / "analysis.nc"], text=True)
