@@ -76,7 +76,7 @@ def explain(
 
     problem, learned = reopened(run, member, physics, network, operator)
     case = case_of_run(problem, learned, run.analysis.isel(member=member), run.summary, member)
-    chosen = {"terms": _items(terms), "library": _items(library), "degree": degree}
+    chosen: dict[str, Any] = {"terms": _items(terms), "library": _items(library), "degree": degree}
     chosen["correct"] = _items(correct) or problem.settings.correct
     with threadpoolctl.threadpool_limits(1):  # The matrices are small, and more threads only spin.
         summary, curves = explain_case(case, max_terms, Progress(progress).say, **chosen)
@@ -90,7 +90,7 @@ def explain(
 
 def _items(given: str | Sequence[str]) -> list[str]:
     """Text may hold several items, parted by semicolons or by commas outside brackets."""
-    items = []
+    items: list[str] = []
     for text in [given] if isinstance(given, str) else given:
         if not isinstance(text, str):
             raise InputError(f"A term or a variable is text, such as 'x*y', and not {text!r}.")

@@ -7,6 +7,7 @@ import collections
 import numpy as np
 
 from tfhybrid.formulas.candidates import Formula
+from tfhybrid.formulas.expansion import Quadratic
 from tfhybrid.formulas.search import REFITS, Predictor, Search
 
 DRAWS = 100
@@ -37,7 +38,7 @@ def stability(search: Search) -> dict[int, float]:
     for _ in range(DRAWS):
         drawn = pull + root @ generator.normal(size=len(pull))
         own_level = least + drawn[free] @ inverse @ drawn[free]
-        quadratic = predictor.quadratic._make((own_level, drawn, precision, origin))
+        quadratic = Quadratic(own_level, drawn, precision, origin)
         counts.update(Predictor(quadratic, search.criterion, predictor.free).best(formula)[1])
     return {place: count / DRAWS for place, count in counts.items()}
 

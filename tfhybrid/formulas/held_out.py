@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,8 @@ def fitted_weights(
 
     One that lacks a term of the best could not follow the data for long, and gets a short memory.
     """
-    search, found = selection.search, {}
+    search = selection.search
+    found: dict[Any, Any] = {}
     best, whole, short = search.best, search.refitter.cost, min(memories(case)[0], selection.memory)
     groups = (
         ([one for one in formulas if len(one) >= len(best)], selection.memory, search.fits[best]),
@@ -113,6 +114,7 @@ def judge(
     plan = plan_forecasts(record, targets, case.horizon, cost.starts.known)
     if not plan.scored.any():
         return None
+    states: np.ndarray | None
     if case.is_large:
         ahead = cost.propagator.advance(record, weights["formula"], case.states)[0]
         states = np.where(np.isnan(case.states), np.roll(ahead, 1, 0), case.states)

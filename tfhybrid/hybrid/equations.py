@@ -207,6 +207,7 @@ class _StencilSlope:
         size, here = self._stencil.size, self._physical(state, c, time)
         total = self._physical(state + of_state, c, time) - here
         for index in () if of_c is None else range(size, c.shape[0]):
+            assert of_c is not None
             step = tf.reduce_max(tf.abs(of_c[:, index]))
             moved = c + step * tf.one_hot(index, c.shape[0], dtype=c.dtype)
             share = tf.math.divide_no_nan(of_c[:, index, None], step)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -94,7 +95,8 @@ class Member:
         limits = Limits(
             settings.tolerance, settings.max_iterations, settings.outlier_threshold or 0.0
         )
-        return (LocalCycle if isinstance(self.prior, LocalPrior) else Cycle)(
+        kind: Any = LocalCycle if isinstance(self.prior, LocalPrior) else Cycle
+        return kind(
             self.model if model is None else model,
             self.prior,
             problem.operator,

@@ -109,7 +109,8 @@ class Leg:
                 members = self.responses.along(*at, self.background.members)
             unit = np.diag(self.responses.weight_std)
             sensitivity = self.responses.along(*at, self.background.sensitivity, unit)
-            analysis = LocalAnalysis(cells, *map(values.observe, (members, sensitivity)), self.root)
+            of_members, of_weights = values.observe(members), values.observe(sensitivity)
+            analysis = LocalAnalysis(cells, of_members, of_weights, self.root)
             innovations = values.residuals(self._linear(now, self.background.state, self.weights))
             now, missed, settled = self._step(now, analysis, innovations, tolerance)
             count += 1
