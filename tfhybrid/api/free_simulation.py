@@ -93,7 +93,7 @@ def simulate_after(
         errors.known, np.bincount(record.experiment, record.has_data), [p.label for p in parts]
     )
     found = simulate_freely(propagator, weights, errors, record)
-    if (blown := later & ~np.isfinite(found[:3]).all((0, 2))).any():
+    if (blown := later & ~np.isfinite(found).all((0, 2))).any():
         row = record.row[blown.argmax()]
         where = (
             "" if series.experiments is None else f" of experiment {str(series.experiments[row])!r}"

@@ -194,12 +194,11 @@ def _with_range(
 
 
 class Simulation(NamedTuple):
-    """The outputs [N, outputs] at every node, their 90% range, and the last state of each chain."""
+    """The outputs [N, outputs] at every node, and their 90% range."""
 
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    last_states: np.ndarray
 
 
 def simulate_freely(
@@ -220,7 +219,7 @@ def simulate_freely(
     latest = np.where(record.has_data | record.begins, np.arange(len(record)), 0)
     leads = record.times - record.times[np.maximum.accumulate(latest)]
     rows = _with_range(errors, propagator, mean, found.variances, leads)
-    return Simulation(rows[0], rows[1], rows[2], states[~record.links])
+    return Simulation(rows[0], rows[1], rows[2])
 
 
 def unvisited(visited: np.ndarray, values: np.ndarray, names: Sequence[str]) -> list[str]:
