@@ -1,7 +1,7 @@
 """The two ways a call can fail, and the warning for results that deserve doubt.
 
-The numerical folders know no flags. Their messages name a keyword, as in `dt=` or `network='mlp'`,
-and the command line shows that as its flag.
+Below `problem`, nothing knows a flag. A message names a keyword, as in `dt=` or `network='mlp'`,
+which the command line shows as its flag. The user's own text goes in quotes, and stays as it is.
 """
 
 import contextlib

@@ -102,7 +102,7 @@ def test_only_the_task_of_a_killed_worker_is_run_again(tmp_path):
 
 
 def test_a_task_that_kills_every_worker_is_given_up():
-    with pytest.raises(ComputationError, match="fewer --workers"):
+    with pytest.raises(ComputationError, match="fewer `workers=`"):
         run_tasks(lambda fatal: fatal and os._exit(1), [(True,), (False,)], workers=2)
 
 

@@ -91,7 +91,7 @@ def test_packed_values_and_float32_times(path):
 )
 def test_cf_times(units, calendar, days):
     data = CLEAN.assign_coords(time=("time", TIMES, {"units": units, "calendar": calendar}))
-    with pytest.raises(InputError, match="--time-unit"):
+    with pytest.raises(InputError, match="`time_unit="):
         read_series(data)
     for source in [data] if "months" in units else [data, xr.decode_cf(data)]:
         assert_allclose(read_series(source, ReadOptions(time_unit="day")).times, days, rtol=1e-14)
@@ -99,7 +99,7 @@ def test_cf_times(units, calendar, days):
 
 def test_choosing_among_variables():
     data = CLEAN.rename(observations="a").assign(b=CLEAN.observations + 1, e=("site", [1, 2]))
-    with pytest.raises(InputError, match=r"'a', 'b'.*--variable"):
+    with pytest.raises(InputError, match=r"'a', 'b'.*`variable="):
         read_series(data)
     assert_array_equal(read_series(data, prefer=("c", "b", "a")).values, [VALUES + 1])
     series = read_series(data, ReadOptions(variable="A", std_variable="e"), prefer=("b",))
@@ -160,7 +160,7 @@ def test_numpy_files(path, writer, arrays, options):
 
 
 def test_numpy_objects():
-    with pytest.raises(InputError, match="--interval"):
+    with pytest.raises(InputError, match="`interval="):
         read_series(VALUES)
     masked = np.ma.masked_equal([[1, 7], [7, 2]], 7)
     series = read_series(masked, ReadOptions(interval=1))
@@ -179,7 +179,7 @@ def test_matrices(path):
     assert_array_equal(read_array(save(path, np.save, matrix[:1]))[0], matrix[0], strict=True)
     assert read_array(save(path, np.savez, std=[1, 2], site=SITES))[1] == ("hare", "lynx")
     assert read_array(pd.Series([1, 2], SITES))[1] == ("hare", "lynx")
-    with pytest.raises(InputError, match="--variable"):
+    with pytest.raises(InputError, match="Keep just one"):
         read_array(save(path, np.savez, a=matrix, b=matrix))
 
 

@@ -46,7 +46,7 @@ def test_a_usual_column_labels_experiments_in_any_order_of_rows(read, name):
 
 def test_a_restart_with_no_label_names_the_flag_that_reads_it(read):
     text = "run,time,x\n" + "".join(f"{r},{t + r / 10},{t}.5\n" for r in (1, 2) for t in range(4))
-    with pytest.raises(InputError, match="--experiment-column"):
+    with pytest.raises(InputError, match="`experiment_column="):
         read(text)
     assert read(text, experiment_column="run").experiment_labels == ["1", "2"]
 
@@ -78,7 +78,7 @@ def test_a_dimension_of_experiments_repeats_covariates_along_time(read):
 
 
 def test_experiments_are_refused_where_one_series_is_needed(read):
-    with pytest.raises(InputError, match=r"2 experiments.*--method joint"):
+    with pytest.raises(InputError, match=r"2 experiments.*method='joint'"):
         read(FRAME, experiments=False)
 
 
@@ -90,12 +90,12 @@ def test_a_repeated_time_names_its_experiment(read):
 def test_a_renamed_column_is_a_value_whatever_it_was_called(read):
     series = read("day,RECORD,x\n0,1,5\n1,2,6\n2,3,7\n", ("T",), column={"T": "RECORD"})
     assert series.coords["site"].tolist() == ["T", "x"]
-    with pytest.raises(InputError, match="--column 'flow' is not there"):
+    with pytest.raises(InputError, match="`column=` 'flow' is not there"):
         read(FRAME, column={"x": "flow"})
 
 
 def test_events_give_doses_and_no_false_observations(read, tmp_path):
-    with pytest.raises(InputError, match="--dose NAME=AMT"):
+    with pytest.raises(InputError, match=r"`dose={'NAME': 'AMT'}`"):
         read(EVENTS)
     series = read(EVENTS, ("gut", "c"), column={"c": "DV"}, dose={"gut": "AMT"})
     store_series(series, tmp_path / "stored.nc")

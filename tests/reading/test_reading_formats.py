@@ -218,7 +218,7 @@ def test_one_of_several_zipped_tables_is_chosen(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "data.zip", "w") as archive:
         for name in "ab":
             archive.writestr(f"tables/{name}.csv", f"time,{name}\n0,1\n")
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="`sheet="):
         tfhybrid.read(path)
     assert tfhybrid.read(path, sheet="b.csv").site == "b"
 
@@ -305,7 +305,7 @@ def test_a_solvers_matlab_file_is_read(tmp_path):
 
 
 def test_fields_called_x_and_y_are_not_positions():
-    with pytest.raises(InputError, match="--variable"):
+    with pytest.raises(InputError, match="`variable="):
         tfhybrid.read(FILES / "state-named-x-y.nc")
     data = tfhybrid.read(FILES / "state-named-x-y.nc", variable="x")
     assert_array_equal(data, xr.load_dataset(FILES / "state-named-x-y.nc").x)

@@ -1,5 +1,6 @@
 """Tables as agencies and loggers write them. The values are made up."""
 
+import ast
 import re
 import shlex
 import warnings
@@ -11,7 +12,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import tfhybrid
+from tfhybrid.cli import inspect
 from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.keywords import with_flags
 
 pytestmark = pytest.mark.filterwarnings("ignore::tfhybrid.errors.HybridWarning")
 
@@ -193,55 +196,57 @@ def test_the_times_sites_and_last_values(file, content, first, last, times, site
     assert_array_equal(data[-1], list(sites.values()))
 
 
-def advised(message, flag):
-    """Each value that a message gives for a flag, as a shell would take it."""
-    found = re.findall(rf"'{flag}=[^']+'|{flag}[= ](?:'[^']+'|[^\s;]+[^\s;.,])", message)
-    return [shlex.split(words)[-1].removeprefix(f"{flag}=") for words in found]
+def advised(message, keyword):
+    """The first value that a message gives for a keyword, and the words of its flags."""
+    code = re.search(rf"{keyword}([^`]+)`", message)
+    return ast.literal_eval(code[1]), shlex.split(with_flags(code[0]))
 
 
 @pytest.mark.parametrize(
-    ("content", "flag", "values"),
+    ("content", "keyword", "values"),
     [
-        ("buoy-99.csv", "--fill-value", [NAN, 1.31, 1.28, NAN, 1.22, 1.25]),
+        ("buoy-99.csv", "`fill_value=", [NAN, 1.31, 1.28, NAN, 1.22, 1.25]),
         (
             "time,a,b\n0,99,90\n1,1.5,99\n2,99,120\n3,1.25,95\n",
-            "--fill-value",
+            "`fill_value=",
             [NAN, 1.5, NAN, 1.25],
         ),
-        ("date,a\n6/13/20 1:00 PM,1\n6/14/20 1:00 AM,2\n", "--date-format", [1, 2]),
+        ("date,a\n6/13/20 1:00 PM,1\n6/14/20 1:00 AM,2\n", "`date_format=", [1, 2]),
         (
             "t,a,dog\n0,1,Rex\n1,2,Rex\n2,3,Rex\n0.5,4,Spot\n1.5,5,Spot\n2.5,6,Spot\n",
-            "--experiment-column",
+            "`experiment_column=",
             range(1, 7),
         ),
-        ("time,a\n0,0.5\n1,9.99\n2,0.75\n3,0.25\n", "--fill-value", [0.5, NAN, 0.75, 0.25]),
-        ("time,a\n0,-99\n1,2\n2,-9999\n3,3\n", "--fill-value", [NAN, 2, NAN, 3]),
-        ("time,a\n0,Ice\n1,2\n", "--fill-value", [NAN, 2]),
-        ("time,a\n0,no data\n1,2\n", "--fill-value", [NAN, 2]),
-        ("time,a,b\n0,-999,1\n1,2,9999\n2,3,2\n", "--fill-value", [NAN, 2, 3]),
-        ("2001 1 5.5\n2001 3 6.5\n2002 7 7.5\n", "--time-column", [5.5, 6.5, 7.5]),
-        ("date,a\n12/31/99,1\n1/1/00,2\n", "--date-format", [1, 2]),
-        ("date,a\n1/2/2020 1:00 PM,1\n1/3/2020 1:00 AM,2\n", "--date-format", [1, 2]),
-        ("place,1/1/20,2/1/20,3/1/20\na,1,2,3\n", "--date-format", [1, 2, 3]),
+        ("time,a\n0,0.5\n1,9.99\n2,0.75\n3,0.25\n", "`fill_value=", [0.5, NAN, 0.75, 0.25]),
+        ("time,a\n0,-99\n1,2\n2,-9999\n3,3\n", "`fill_value=", [NAN, 2, NAN, 3]),
+        ("time,a\n0,Ice\n1,2\n", "`fill_value=", [NAN, 2]),
+        ("time,a\n0,no data\n1,2\n", "`fill_value=", [NAN, 2]),
+        ("time,a,b\n0,-999,1\n1,2,9999\n2,3,2\n", "`fill_value=", [NAN, 2, 3]),
+        ("2001 1 5.5\n2001 3 6.5\n2002 7 7.5\n", "`time_column=", [5.5, 6.5, 7.5]),
+        ("date,a\n12/31/99,1\n1/1/00,2\n", "`date_format=", [1, 2]),
+        ("date,a\n1/2/2020 1:00 PM,1\n1/3/2020 1:00 AM,2\n", "`date_format=", [1, 2]),
+        ("place,1/1/20,2/1/20,3/1/20\na,1,2,3\n", "`date_format=", [1, 2, 3]),
     ],
 )
-def test_following_the_advice_reads_the_file(file, content, flag, values):
+def test_following_the_advice_reads_the_file(file, content, keyword, values):
     with pytest.raises(InputError) as fault:
         tfhybrid.read(file(content))
-    given = [value for value in advised(str(fault.value), flag) if value != "nan"]
-    flags = {flag[2:].replace("-", "_"): given if flag == "--fill-value" else given[0]}
+    value, words = advised(str(fault.value), keyword)
+    assert_array_equal(tfhybrid.read(file(content), **{keyword[1:-1]: value})[:, 0], values)
+    flags = inspect.command.make_context("inspect", ["FILE", *words]).params
+    del flags["files"]
     assert_array_equal(tfhybrid.read(file(content), **flags)[:, 0], values)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("monthly-gas.csv", r"--fill-value=-9\.99"),
+        ("monthly-gas.csv", r"`fill_value=-9\.99`"),
         ("year,month,day,a\n2001,2,28,1\n2001,2,30,2\n", "line 3: its year, month, day"),
         ("year,Oct,Nov,Dec,Jan\n2001,1,2,3,4\n", "run from October"),
         ("time,a,b\n0,1,2\nnew sensor\n1,3,4\n", "line 3"),
         ("time,a\n0,1\n1,2\nSecond part\n2,3,4\n3,4,5\n4,5,6\n", "line 4"),
-        ("1900,1,30.5\n1900,2,4.5\n1901,1,31.5\n1901,2,5.5\n", "--site-column"),
+        ("1900,1,30.5\n1900,2,4.5\n1901,1,31.5\n1901,2,5.5\n", "`site_column="),
     ],
 )
 def test_what_is_not_certain_is_not_guessed(file, content, message):
@@ -269,7 +274,7 @@ def test_what_is_left_out_or_idle_is_said(file, content, message):
 
 def test_a_fill_value_spares_the_sites_where_it_is_fair(file):
     path = file("time,wave,angle\n0,99,90\n1,1.5,99\n2,99,120\n3,1.25,95\n")
-    with pytest.raises(InputError, match="give --fill-value=wave=99;"):
+    with pytest.raises(InputError, match="give `fill_value='wave=99'`;"):
         tfhybrid.read(path)
     assert_array_equal(tfhybrid.read(path, fill_value="wave=99")[:2], [[NAN, 90], [1.5, 99]])
 

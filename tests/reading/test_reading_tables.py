@@ -122,8 +122,8 @@ SETTLED = [
 
 
 @pytest.mark.parametrize(("content", "options", "times", "values"), SETTLED)
-def test_an_ambiguity_names_the_flag_that_settles_it(read, content, options, times, values):
-    with pytest.raises(InputError, match="--" + next(iter(options)).replace("_", "-")):
+def test_an_ambiguity_names_the_option_that_settles_it(read, content, options, times, values):
+    with pytest.raises(InputError, match=f"`{next(iter(options))}="):
         read(content)
     series = read(content, **options)
     assert_array_equal(series.times, times)
@@ -172,7 +172,7 @@ def test_times_in_several_parts(read, content):
 
 def test_day_or_month_first_is_asked(read):
     content = "date,a\n01/02/1970,1\n01/03/1970,2\n"
-    with pytest.raises(InputError, match=r"line 2.*--date-format"):
+    with pytest.raises(InputError, match=r"line 2.*`date_format="):
         read(content, time_unit="day")
     assert_array_equal(read(content, time_unit="day", date_format="%d/%m/%Y").times, [31, 59])
     with pytest.raises(InputError, match="line 3"):
@@ -191,7 +191,7 @@ def test_years_and_months_follow_the_calendar(read):
         ("time,a,remark\n0,1,fine\n1,2,\n", "Left out as text"),
         ("step,time,a\n5,0,1\n6,1,2\n", "'step' was left out"),
         ("date,a\n25569,1\n25570,2\n", "spreadsheet's dates"),
-        ("time,Zürich\n0,1\n1,2\n".encode("cp1252"), "--encoding"),
+        ("time,Zürich\n0,1\n1,2\n".encode("cp1252"), "`encoding="),
     ],
 )
 def test_a_guess_is_announced(read, content, message):
@@ -289,9 +289,9 @@ def test_states_need_no_times(read, content, names, values):
 
 
 def test_a_first_column_that_may_be_a_site_is_not_taken_for_times(read):
-    with pytest.raises(InputError, match="--interval"):
+    with pytest.raises(InputError, match="`interval="):
         read("3.1,1\n-2.7,2\n5.9,3\n")
-    with pytest.raises(InputError, match="Drop --interval"):
+    with pytest.raises(InputError, match="Drop `interval="):
         read(CLEAN, interval=2)
 
 
@@ -309,7 +309,7 @@ def test_workbooks(tmp_path):
     for row in (["time", "a"], [0, 1], [1, "=B2*2"]):
         other.append(row)
     book.save(path)
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="`sheet="):
         read_series(path)
     assert_clean(read_series(path, ReadOptions(sheet="pelts")))
     with pytest.raises(InputError, match="row 3 holds the formula"):
@@ -351,7 +351,7 @@ def test_vectors_and_matrices(tmp_path, content, values, labels):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("1,2\n,4\n", r"\(2, 1\)"), ("#REF!,2\n3,4\n", "line 1"), ("std\n0,5\n1,5\n", "--decimal")],
+    [("1,2\n,4\n", r"\(2, 1\)"), ("#REF!,2\n3,4\n", "line 1"), ("std\n0,5\n1,5\n", "`decimal=")],
 )
 def test_faulty_matrices(tmp_path, content, message):
     (path := tmp_path / "matrix.txt").write_text(content)
@@ -362,6 +362,6 @@ def test_faulty_matrices(tmp_path, content, message):
 @pytest.mark.parametrize(
     "option", [{"interval": 0}, {"decimal": ";"}, {"time_unit": "ages"}, {"encoding": "runes"}]
 )
-def test_bad_options_name_their_flag(option):
-    with pytest.raises(InputError, match="--" + next(iter(option)).replace("_", "-")):
+def test_bad_options_name_their_keyword(option):
+    with pytest.raises(InputError, match=f"`{next(iter(option))}="):
         ReadOptions(**option)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import signal
 import sys
 import threading
@@ -15,7 +14,7 @@ from typing import Any, NoReturn
 import click
 
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
-from tfhybrid.settings import flag
+from tfhybrid.keywords import with_flags
 
 _GO_ON = "A run that had started goes on with `tfhybrid resume DIR`."
 
@@ -26,19 +25,6 @@ class _Terminated(KeyboardInterrupt):
 
 def _terminate(*_: Any) -> NoReturn:
     raise _Terminated
-
-
-def with_flags(message: str) -> str:
-    """Spell a message's keywords as flags: `dt=` as --dt, and `set={'a': 1}` as --set a=1."""
-
-    def respell(keyword: re.Match[str]) -> str:
-        name, value = keyword[1], keyword[2].replace("'", "")
-        if value in ("", "True"):
-            return flag(name)
-        items = value.strip("{}").replace(": ", "=").split(", ")
-        return " ".join(f"{flag(name)} {item}" for item in items)
-
-    return re.sub(r"`([a-z_]+)=([^`]*)`", respell, message)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
-from tfhybrid.cli.boundary import with_flags
 from tfhybrid.errors import ComputationError
+from tfhybrid.keywords import with_flags
 
 
 @click.command("check")

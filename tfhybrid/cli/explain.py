@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
-from tfhybrid.cli.boundary import with_flags
 from tfhybrid.cli.tables import print_table
+from tfhybrid.keywords import with_flags
 
 
 @click.command("explain")

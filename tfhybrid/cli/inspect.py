@@ -9,6 +9,7 @@ import click
 import tfhybrid
 from tfhybrid.cli import options
 from tfhybrid.cli.tables import print_table
+from tfhybrid.keywords import with_flags
 
 if TYPE_CHECKING:
     from tfhybrid.series import Series
@@ -34,7 +35,7 @@ def command(files: tuple[str, ...], **given: Any) -> None:
             note.title,
             note.role,
             "left out" if note.left_out or note.role == "unused" else "read",
-            note.why,
+            with_flags(note.why),
         )
         for note in columns
         if note not in hidden

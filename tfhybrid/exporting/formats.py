@@ -30,10 +30,10 @@ def export_model(model: Hybrid, format: str, path: str | Path) -> None:
     """
     path = Path(path)
     if format not in FORMATS:
-        raise InputError(f"There is no format {format!r}. Give --format {'|'.join(FORMATS)}.")
+        raise InputError(f"There is no format {format!r}. Give `format=` {'|'.join(FORMATS)}.")
     _check_destination(format, path)
     if format != "savedmodel" and model.network is None:
-        raise InputError("This model has no network to export. Use --format savedmodel.")
+        raise InputError("This model has no network to export. Use `format='savedmodel'`.")
     if not np.isfinite(model.weight_vector()).all():
         raise InputError("This model's weights are not finite: its run diverged. Train it again.")
     writer = importlib.import_module(f"{__package__}.{_WRITERS[format]}")
@@ -43,14 +43,14 @@ def export_model(model: Hybrid, format: str, path: str | Path) -> None:
 
 def _check_destination(format: str, path: Path) -> None:
     if format == "keras" and path.suffix != ".keras":
-        raise InputError(f"Keras needs a name that ends in .keras, not {path}. Change --out.")
+        raise InputError(f"Keras needs a name that ends in .keras, not {path}. Change `out=`.")
     if format == "savedmodel":
         if path.is_file() or {part.name for part in path.glob("*")} - _SAVED_MODEL_PARTS:
-            raise InputError(f"{path} exists and is not just a SavedModel. Give another --out.")
+            raise InputError(f"{path} exists and is not just a SavedModel. Give another `out=`.")
     elif path.is_dir():
-        raise InputError(f"{path} is a folder, and this format is one file. Change --out.")
+        raise InputError(f"{path} is a folder, and this format is one file. Change `out=`.")
     try:
         read_config(path)
     except InputError:
         return
-    raise InputError(f"{path} is a saved hybrid, which the export would destroy. Change --out.")
+    raise InputError(f"{path} is a saved hybrid, which the export would destroy. Change `out=`.")

@@ -81,7 +81,7 @@ def _refusal(what: str) -> InputError:
     return InputError(
         f"The netCDF layout cannot express {what}. It holds one chain of Dense, unpadded Conv1D "
         "or Conv2D, PeriodicPadding, Activation, Reshape and Flatten layers, with the activations "
-        f"{', '.join(ACTIVATIONS)}. Use --format keras or savedmodel."
+        f"{', '.join(ACTIVATIONS)}. Use `format='keras'` or `format='savedmodel'`."
     )
 
 

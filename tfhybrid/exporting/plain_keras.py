@@ -28,7 +28,7 @@ def write(model: Hybrid, path: Path) -> None:
     if own:
         raise InputError(
             f"The network uses your own code ({', '.join(own)}), which plain Keras cannot open. "
-            "Use --format savedmodel, or build the network from stock layers."
+            "Use `format='savedmodel'`, or build the network from stock layers."
         )
     with float64_by_default():
         correction = _correction(model)

@@ -19,7 +19,7 @@ from tfhybrid.hybrid.models import Hybrid
 FORMAT_VERSION = 1
 _NOT_A_GRAPH = (
     "{} runs Python code (a black box, untraced code or tf.numpy_function), which a SavedModel "
-    "cannot hold. Write its tendency in NumPy, or export the network with --format keras."
+    "cannot hold. Write its tendency in NumPy, or export the network with `format='keras'`."
 )
 
 

@@ -19,13 +19,13 @@ def connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'tfhybrid[dask]'.") from None
+        raise InputError("`scheduler=` needs Dask: pip install 'tfhybrid[dask]'.") from None
     try:
         return distributed.Client(address, timeout=SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError, TypeError):
         raise InputError(
-            f"No Dask scheduler answers at {address}. Give --scheduler the address that it "
-            "printed, such as tcp://HOST:8786, or use --workers on this machine."
+            f"No Dask scheduler answers at {address}. Give `scheduler=` the address that it "
+            "printed, such as tcp://HOST:8786, or use `workers=` on this machine."
         ) from None
 
 
@@ -62,7 +62,7 @@ def _fetch(future: Any, address: str) -> Reply:
     except CancelledError:
         raise ComputationError(
             f"The scheduler at {address} went away or dropped the work. What had finished is kept: "
-            "go on with `tfhybrid resume DIR --scheduler ADDRESS`."
+            "go on with `tfhybrid resume DIR` and `scheduler=ADDRESS`."
         ) from None
     except ModuleNotFoundError as error:
         raise InputError(

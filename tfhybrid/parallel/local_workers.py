@@ -69,7 +69,7 @@ def run_locally(parcels: Sequence[Parcel], workers: int) -> Generator[tuple[int,
                 if deaths[index] == ATTEMPTS:
                     raise ComputationError(
                         f"{ATTEMPTS} workers in turn died on the same task, most likely for lack "
-                        "of memory. Try fewer --workers."
+                        "of memory. Try fewer `workers=`."
                     )
                 pools[slot].shutdown()
                 pools[slot] = _start_worker()

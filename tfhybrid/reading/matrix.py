@@ -78,11 +78,11 @@ def _from_table(table: Table, options: ReadOptions) -> tuple[np.ndarray, Labels,
             if names.key(rows[-1]) in ("total", "totals") and len(rows) == len(columns) + 1 > 2:
                 raise InputError(f"{table.place(len(rows) - 1)} holds totals. Remove it.")
     if options.variable is not None:
-        columns = names.find_all(options.variable, table.names, "--variable", by_number=True)
+        columns = names.find_all(options.variable, table.names, "`variable=`", by_number=True)
     elif any(names.key(table.names[i]) == "time" for i in columns):
         raise InputError(
             "it has a time column, but a vector or a matrix is needed here. For an error "
-            "deviation at each time, put it in the observations' file and give --std-variable."
+            "deviation at each time, put it in the observations' file and give `std_variable=`."
         )
     values = np.stack([table.numbers(i) for i in columns], axis=1)
     titles = tuple(table.names[i] for i in columns)
@@ -102,13 +102,13 @@ def _counts(size: int, start: int) -> tuple[str, ...]:
 def _from_variables(content: Variables, options: ReadOptions) -> tuple[np.ndarray, Labels, Labels]:
     variables = content.variables
     if options.variable is not None:
-        chosen = named(variables, options.variable, "--variable")
+        chosen = named(variables, options.variable, "`variable=`")
     else:
         data = data_variables(variables, None) or [v for v in variables if v.is_numeric]
         data = [v for v in data if names.key(v.name) not in names.SITE | names.POSITION] or data
         if len(data) != 1:
             choices = names.listing(variable.name for variable in data) or "none"
-            raise InputError(f"its arrays of numbers are {choices}. Choose one with --variable.")
+            raise InputError(f"its arrays of numbers are {choices}. Keep just one in the file.")
         chosen = data[0]
     values = np.array(chosen.numbers().squeeze())
 

@@ -65,7 +65,7 @@ def read_request(source: object, request: Request) -> Series:
     if len(labels := series.experiment_labels) > 1:
         raise InputError(
             f"{series.source} holds {len(labels)} experiments ({listing(labels)}), and one series "
-            "is needed here. `learn --method joint` takes experiments."
+            "is needed here. `learn` takes experiments with `method='joint'`."
         )
     return replace(series, experiments=None)
 
@@ -80,7 +80,7 @@ def _read_checked(source: object, request: Request) -> Series:
     if options.variable is None and (
         left := [f"{n.title} ({n.role}: {n.why})" for n in request.notes.values() if n.left_out]
     ):
-        message = f"{name}: left out {', '.join(left)}. --variable names the columns to read."
+        message = f"{name}: left out {', '.join(left)}. `variable=` names the columns to read."
         warnings.warn(message, HybridWarning, stacklevel=4)
     if request.need_times and "observations" in request.prefer[:1] and options.variable is None:
         question_idle_sites(series, request)
@@ -155,7 +155,7 @@ def _interpret(content: Content, request: Request) -> Series:
 def _read_variables(variables: list[Variable], request: Request) -> Series:
     """The values of some variables, with the doses that others among them hold."""
     options, titles = request.options, [variable.name for variable in variables]
-    dosing = {name: titles[find(title, titles, "--dose")] for name, title in options.dose.items()}
+    dosing = {name: titles[find(title, titles, "`dose=`")] for name, title in options.dose.items()}
     request = replace(request, options=replace(options, dose={}))
     inputs = {titles[i] for i in request.model_columns(titles)} - set(dosing)
     rest = [v for v in variables if v.name in inputs or v.name not in dosing.values()]
@@ -165,14 +165,14 @@ def _read_variables(variables: list[Variable], request: Request) -> Series:
         only = replace(request.options, variable=title, std_variable=None, column={})
         given = series_from_variables(variables, replace(request, options=only, notes={}))
         if given.values.size != len(series.times):
-            raise InputError(f"--dose needs one amount for each time, which {title!r} has not.")
+            raise InputError(f"`dose=` needs one amount for each time, which {title!r} has not.")
         doses[name] = np.nan_to_num(given.values.ravel())
-        request.note(f"variable {title!r}", "dose", f"--dose adds it to {name}")
+        request.note(f"variable {title!r}", "dose", f"`dose=` adds it to {name}")
     return replace(series, doses=doses)
 
 
 def _by_label(variables: list[Variable], request: Request) -> Series | None:
-    """What `--variable` names, if that is no array but some labels of an array's first axis."""
+    """What `variable` names, if that is no array but some labels of an array's first axis."""
     wanted = {key(name) for name in (request.options.variable or "").split(",") if name.strip()}
     if not wanted or wanted & {key(variable.name) for variable in variables}:
         return None

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from tfhybrid.keywords import with_flags
 from tfhybrid.methods.choice import METHODS
 from tfhybrid.reporting.run import Run
 
@@ -85,7 +86,7 @@ def answer(run: Run) -> Answer:
 
 def doubts(run: Run) -> list[str]:
     """The run's own warnings, then what its scores give reason to doubt."""
-    found = [str(text) for text in run.summary.get("warnings") or []]
+    found = [with_flags(str(text)) for text in run.summary.get("warnings") or []]
     found += [f"{name} is damaged, so its figures are missing." for name in run.unreadable]
     for name, what in (("coverage_analysis", "analyses"), ("coverage_forecast", "forecasts")):
         share = run.score(name)

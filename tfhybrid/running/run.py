@@ -78,9 +78,9 @@ class Run:
         """
         target = RunFolder(Path(folder))
         if not self._is_in(target):
-            target.require_free(overwrite)
+            target.require_free(overwrite, "folder")
             with target.locked():
-                target.require_free(overwrite)
+                target.require_free(overwrite, "folder")
                 self._write(target)
         return Run(folder, self._physics)
 

@@ -18,18 +18,18 @@ SUFFIXES = ("json", "tex", "py", "png", "html")
 def require_free(folder: Path, overwrite: bool) -> None:
     """Refuse a folder with files of these names, unless they are ours to replace."""
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for --out.")
+        raise InputError(f"{folder} is a file. Give a folder for `out=`.")
     found = [path for suffix in SUFFIXES if (path := folder / f"formula.{suffix}").exists()]
     command = None
     with contextlib.suppress(OSError, ValueError, AttributeError):
         command = json.loads((folder / "formula.json").read_bytes()).get("command")
     if found and command != "explain":
         raise InputError(
-            f"{found[0]} exists, and is not from `tfhybrid explain`. Give another --out."
+            f"{found[0]} exists, and is not from `tfhybrid explain`. Give another `out=`."
         )
     if found and not overwrite:
         raise InputError(
-            f"{folder} holds a formula. Add --overwrite to replace it, or give another --out."
+            f"{folder} holds a formula. Add `overwrite=True` to replace it, or give another `out=`."
         )
 
 

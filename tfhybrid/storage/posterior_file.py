@@ -40,6 +40,6 @@ def read_posterior(path: Path) -> Posterior:
             return Posterior(**{name: data[name].values for name in _AXES})
     except (OSError, KeyError):
         raise InputError(
-            f"An ensemble is drawn from {path}, which is missing or damaged. `learn --method "
-            "adaptive` writes it beside the model."
+            f"An ensemble is drawn from {path}, which is missing or damaged. `learn` writes it "
+            "beside the model with `method='adaptive'`."
         ) from None

@@ -75,24 +75,28 @@ class RunFolder:
         """Whether a file would go if the run were replaced."""
         return any(Path(path).resolve().is_relative_to(own.resolve()) for own in self._results())
 
-    def require_free(self, overwrite: bool) -> None:
-        """Refuse a path that is a file, or that holds results, unless they are ours to replace."""
+    def require_free(self, overwrite: bool, keyword: str = "out") -> None:
+        """Refuse a path that is a file, or that holds results, unless they are ours to replace.
+
+        `keyword` is the argument by which the user gave the path.
+        """
+        out = f"`{keyword}=`"
         if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a folder for --out.")
+            raise InputError(f"{self.path} is a file. Give a folder for {out}.")
         if command := self._study():
             raise InputError(
-                f"{self.path} holds the results of `tfhybrid {command}`. Use another --out."
+                f"{self.path} holds the results of `tfhybrid {command}`. Use another {out}."
             )
         is_run = self._is_run()
         if is_run and not overwrite:
             raise InputError(
-                f"{self.path} already holds a run. Use `tfhybrid resume` to go on, --overwrite to "
-                "replace it, or another --out."
+                f"{self.path} already holds a run. Use `tfhybrid resume` to go on, "
+                f"`overwrite=True` to replace it, or another {out}."
             )
         if not is_run and (found := self._results()):
             raise InputError(
                 f"{found[0]} is not part of a run, but a run would replace it. Move it, or use "
-                "another --out."
+                f"another {out}."
             )
 
     def _study(self) -> str | None:
@@ -115,7 +119,7 @@ class RunFolder:
         """Refuse a path that holds no run. `or_set_up` admits one that `locked` would move in."""
         if self.run_file.is_file() or (or_set_up and (self.path / _NEW).exists()):
             return
-        remedy = "Give the --out folder of `learn` or `assimilate`."
+        remedy = "Give the `out=` folder of `learn` or `assimilate`."
         if command := self._study():
             remedy += f" If it was stopped, give the same `tfhybrid {command}` command again."
         elif (self.path / ".lock").exists() and not self._results():
@@ -184,7 +188,7 @@ class RunFolder:
             lock.acquire(timeout=0)
         except filelock.Timeout:
             raise InputError(
-                f"Another process is writing to {self.path}. Wait for it, or use another --out."
+                f"Another process is writing to {self.path}. Wait for it, or use another folder."
             ) from None
         except OSError as error:
             raise InputError(

@@ -132,7 +132,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict) or config.get("registered_name") not in _HYBRIDS:
         raise InputError(
             f"{path} is a Keras model but not a hybrid. Give the model.keras that `learn` wrote, "
-            "or use this one as a network through --network file.py:name."
+            "or use this one as a network through `network='file.py:name'`."
         )
     if path.suffix != ".keras":
         raise InputError(f"Keras opens only names that end in .keras. Rename {path}.")
@@ -187,6 +187,6 @@ def _refuse_code(path: Path, config: Any, known: set[str]) -> None:
         if name not in known and not (stock and item.get("module", "") is not None):
             raise InputError(
                 f"{path} uses your own {name!r}, and a saved model never imports code that it "
-                "names. Supply it with --network file.py:name, or in Python import its module "
+                "names. Supply it with `network='file.py:name'`, or in Python import its module "
                 "and register it with @keras.saving.register_keras_serializable()."
             )

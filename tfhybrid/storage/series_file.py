@@ -144,7 +144,7 @@ def restore_series(path: Path, lazy: bool = False) -> Series:
 def _damaged(path: Path) -> InputError:
     return InputError(
         f"The run's copy of its data, {path}, is missing or damaged. Start again from your own "
-        "files, with --config on the folder's run.toml."
+        "files, with `config=` on the folder's run.toml."
     )
 
 

@@ -30,7 +30,7 @@ class StudyFolder:
     def earlier(self) -> dict[str, Any] | None:
         """The summary that this command left here, if any. Refuses a folder with other results."""
         if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a folder for --out.")
+            raise InputError(f"{self.path} is a file. Give a folder for `out=`.")
         if not (found := self._results()):
             return None
         summary: dict[str, Any] = {}
@@ -39,7 +39,7 @@ class StudyFolder:
         if summary.get("command") != self.command:
             raise InputError(
                 f"{found[0]} exists, and is not from this version of `tfhybrid {self.command}`. "
-                "Give another --out."
+                "Give another `out=`."
             )
         return summary
 

@@ -26,8 +26,8 @@ def parse_dates(
         try:
             dates = _convert(texts, date_format)
         except (ValueError, re.error) as error:
-            raise InputError(f"--date-format {date_format!r} cannot be used: {error}.") from None
-        advice = f"does not match --date-format {date_format!r}"
+            raise InputError(f"`date_format={date_format!r}` cannot be used: {error}.") from None
+        advice = f"does not match `date_format={date_format!r}`"
     else:
         zoned = [bool(_ZONE.search(text)) for text in texts]
         if any(zoned) and not all(zoned):
@@ -37,9 +37,11 @@ def parse_dates(
                 "all or none a zone."
             )
         dates = _guess(texts, place)
-        advice = "is not a date like the others. Correct it, or give --date-format, as in %d/%m/%y"
+        advice = "is not a date like the others. Correct it, or give `date_format=`, as in %d/%m/%y"
         if np.isnat(dates).any() and (formats := _readings(texts)):
-            advice = f"has a short year. Give --date-format {' or '.join(map(repr, formats))}"
+            advice = "has a short year. Give " + " or ".join(
+                f"`date_format={x!r}`" for x in formats
+            )
     if np.isnat(dates).any():
         bad = int(np.argmax(np.isnat(dates)))
         raise InputError(f"{place(bad)}: the time {texts[bad][:40]!r} {advice}.")
@@ -140,7 +142,8 @@ def _guess(texts: list[str], place: Callable[[int], str]) -> np.ndarray:
         clock = _clock(texts[first])
         raise InputError(
             f"{place(first)}: {texts[first]!r} may have the day or the month first. Give "
-            f"--date-format '%d{mark}%m{mark}%Y{clock}' or '%m{mark}%d{mark}%Y{clock}'."
+            f"`date_format='%d{mark}%m{mark}%Y{clock}'` or "
+            f"`date_format='%m{mark}%d{mark}%Y{clock}'`."
         )
     return day_first if failures[0] <= failures[1] else month_first
 

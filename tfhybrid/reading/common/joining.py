@@ -61,7 +61,7 @@ def _concatenate(parts: Sequence[Series]) -> Series:
     """The rows of all parts, on all their named sites."""
     first = parts[0]
     if len(units := {part.time_unit for part in parts} - {""}) > 1:
-        raise InputError(f"the times are in {names.listing(sorted(units))}. Give --time-unit.")
+        raise InputError(f"the times are in {names.listing(sorted(units))}. Give `time_unit=`.")
     by_name = all(p.dims == ("site",) and p.labelled and not p.positions for p in parts)
     for part in parts:
         for ours, theirs in zip(_form(first, by_name), _form(part, by_name), strict=True):

@@ -42,7 +42,7 @@ def check_pivot(rows: int, members: int, times: int, sites: int) -> None:
         raise InputError(
             f"its {rows:,} rows spread over {times:,} times and {sites:,} sites, which makes "
             f"{cells:,} cells, nearly all empty; the limit is {SPARSE_VALUES:,}. Check "
-            "--time-column and --site-column, round the positions, or split the period."
+            "`time_column=` and `site_column=`, round the positions, or split the period."
         )
     check_shape((members, times, sites), "the table")
 

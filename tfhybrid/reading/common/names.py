@@ -126,30 +126,32 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def find(wanted: str, names: Sequence[str], flag: str, *, by_number: bool = False) -> int:
-    """The position of the column or variable that a flag names."""
+def find(wanted: str, names: Sequence[str], option: str, *, by_number: bool = False) -> int:
+    """The position of the column or variable that an option, such as `sheet=`, names."""
     found = matches(wanted, names)
     if len(found) > 1:
-        raise InputError(f"{flag} {wanted} could be any of {listing(names[i] for i in found)}.")
+        raise InputError(f"{option} {wanted} could be any of {listing(names[i] for i in found)}.")
     if found:
         return found[0]
     if by_number and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     has = listing(names) if any(names) else f"{len(names)} columns with no names, counted from 1"
-    raise InputError(f"{flag} {wanted!r} is not there. It has {has}.")
+    raise InputError(f"{option} {wanted!r} is not there. It has {has}.")
 
 
-def find_all(wanted: str, names: Sequence[str], flag: str, *, by_number: bool = False) -> list[int]:
+def find_all(
+    wanted: str, names: Sequence[str], option: str, *, by_number: bool = False
+) -> list[int]:
     """As `find`, for one name or several with commas between them."""
     parts = [wanted] if matches(wanted, names) else wanted.split(",")
-    return [find(part.strip(), names, flag, by_number=by_number) for part in parts]
+    return [find(part.strip(), names, option, by_number=by_number) for part in parts]
 
 
 def renamed(titles: Sequence[str], columns: Mapping[str, str]) -> list[tuple[int, str]]:
-    """Each column's position and its name after --column. One that has two names comes twice."""
+    """Each column's position and its name after `column`. One that has two names comes twice."""
     new: dict[int, list[str]] = {}
     for name, column in columns.items():
-        new.setdefault(find(column, titles, "--column", by_number=True), []).append(name)
+        new.setdefault(find(column, titles, "`column=`", by_number=True), []).append(name)
     for index, title in enumerate(titles):
         owners = [i for i in new if titles[i] and is_std_of(title, titles[i])]
         if owners and index not in new:

@@ -16,7 +16,7 @@ from tfhybrid.reading.common.units import parse_time_unit
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file. Each field is the command-line flag of the same name.
+    """How to read a file. Each field is the setting of the same name.
 
     Attributes:
         variable: The netCDF variable, array or column with the values; commas separate several.
@@ -67,14 +67,14 @@ class ReadOptions:
                 object.__setattr__(self, name, str(getattr(self, name)))
         for name in ("column", "dose"):
             if not isinstance(pairs := getattr(self, name), Mapping):
-                raise InputError(f"--{name} takes names with columns, as NAME=COLUMN.")
+                raise InputError(f"Give names with columns, as in `{name}={{'NAME': 'COLUMN'}}`.")
             object.__setattr__(self, name, {str(key): str(pairs[key]) for key in pairs})
         if self.interval is not None and (
             isinstance(self.interval, str) or not 0 < self.interval < math.inf
         ):
-            raise InputError(f"--interval must be a positive number, not {self.interval!r}.")
+            raise InputError(f"`interval=` must be a positive number, not {self.interval!r}.")
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+            raise InputError(f"`decimal=` must be '.' or ',', not {self.decimal!r}.")
         if self.time_unit is not None:
             parse_time_unit(self.time_unit)
         if self.encoding is not None:
@@ -82,7 +82,7 @@ class ReadOptions:
                 "a".encode(self.encoding)
             except (LookupError, ValueError):
                 raise InputError(
-                    f"--encoding {self.encoding!r} is not known. Try utf-8, cp1252 or utf-16."
+                    f"`encoding={self.encoding!r}` is not known. Try utf-8, cp1252 or utf-16."
                 ) from None
 
     @property
@@ -97,7 +97,7 @@ def _fill(given: Any) -> float | str:
     except (TypeError, ValueError):
         if isinstance(given, str):
             return given.strip()
-        raise InputError(f"--fill-value must be a number or a word, not {given!r}.") from None
+        raise InputError(f"`fill_value=` must be a number or a word, not {given!r}.") from None
 
 
 class Note(NamedTuple):
@@ -145,7 +145,7 @@ class Request:
         return {index for name in self.names for index in names.matches(name, titles)}
 
     def spoken_for(self, titles: Sequence[str]) -> set[int]:
-        """The columns whose role the model or a flag gives, so that none is guessed."""
+        """The columns whose role the model or an option gives, so that none is guessed."""
         options, found = self.options, self.model_columns(titles)
         flags = (options.variable, options.site_column, options.std_variable)
         for wanted in (*filter(None, flags), *options.column.values()):

@@ -52,6 +52,6 @@ def parse_time_unit(text: str) -> TimeUnit:
         if unit and 0 < count < np.inf:
             return TimeUnit(count, unit[0], count * unit[1])
     raise InputError(
-        f"--time-unit {text!r} is not a length of time. Give s, min, hour, day, week, month or "
+        f"`time_unit={text!r}` is not a length of time. Give s, min, hour, day, week, month or "
         "year, or a multiple such as 6h."
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shlex
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,7 +54,7 @@ def finish(series: Series, options: ReadOptions) -> Series:
         value = values[infinite][0]
         raise InputError(
             f"the value {_locate(series, infinite)} is infinite. Correct it, or give "
-            f"--fill-value={value} if it means missing."
+            f"`fill_value='{value}'` if it means missing."
         )
     if not np.isnan(options.fills).any():
         _refuse_unstated_fills(series)
@@ -63,7 +62,7 @@ def finish(series: Series, options: ReadOptions) -> Series:
         if (bad := ~missing & ~((series.std > 0) & np.isfinite(series.std))).any():
             raise InputError(
                 f"the error deviation {_locate(series, bad)} is {series.std[bad][0]:g}. Every "
-                "value needs a positive one: correct it, or check --std-variable."
+                "value needs a positive one: correct it, or check `std_variable=`."
             )
         series = replace(series, std=np.where(missing, np.nan, series.std))
     return _order_sites(series)
@@ -97,7 +96,7 @@ def question_idle_sites(series: Series, request: Request) -> None:
     if idle:
         warnings.warn(
             f"{series.source}: {', '.join(idle[:5])}. Is that a measurement? If not, choose the "
-            "columns to read with --variable.",
+            "columns to read with `variable=`.",
             HybridWarning,
             stacklevel=2,
         )
@@ -117,30 +116,29 @@ def _without_site_fills(series: Series, options: ReadOptions) -> Series:
     return series
 
 
-def _fill_flags(series: Series, fill: float, suspects: tuple[float, ...]) -> list[str]:
-    """The flag that makes a number missing: site by site, if it is a fair value at some."""
+def _fill_values(series: Series, fill: float, suspects: tuple[float, ...]) -> list[str]:
+    """The `fill_value`, as code, that makes a number missing: by site, if it is fair at some."""
     values = series.values.reshape(-1, series.values[0, 0].size)
     occurs = (np.isnan(blank_fills(values, (fill,))) & ~np.isnan(values)).any(axis=0)
     rest = blank_fills(values, suspects)
     fair = occurs & (np.fmin.reduce(rest) < fill) & (fill < np.fmax.reduce(rest))
     if series.dims != ("site",) or not fair.any():
-        return [f"--fill-value={fill:.10g}"]
+        return [f"{fill:.10g}"]
     sites = series.coords["site"][occurs & ~fair]
-    return [shlex.quote(f"--fill-value={site}={fill:.10g}") for site in sites]
+    return [repr(f"{site}={fill:.10g}") for site in sites]
 
 
 def _refuse_unstated_fills(series: Series) -> None:
     if not (suspects := suspect_fills(series.values)):
         return
     fill, where = next(iter(suspects.items()))
-    flags = " ".join(
-        flag for fill in suspects for flag in _fill_flags(series, fill, tuple(suspects))
-    )
+    stated = [code for fill in suspects for code in _fill_values(series, fill, tuple(suspects))]
+    given = stated[0] if len(stated) == 1 else f"[{', '.join(stated)}]"
     others = ", ".join(f"{fill:.10g}" for fill in list(suspects)[1:])
     raise InputError(
         f"the value {fill:.10g} {_locate(series, where)} lies far outside the rest"
-        f"{others and ', and so does '}{others}. If it means missing, give {flags}; if it is real, "
-        "--fill-value=nan."
+        f"{others and ', and so does '}{others}. If it means missing, give `fill_value={given}`; "
+        "if it is real, `fill_value='nan'`."
     )
 
 
@@ -153,7 +151,7 @@ def _order_sites(series: Series) -> Series:
         repeated = names.listing(distinct[counts > 1])
         raise InputError(
             f"several sites are called {repeated}. Give each its own name, or choose columns by "
-            "their numbers with --variable."
+            "their numbers with `variable=`."
         )
     order = names.numbered_order(labels.tolist()) if labels.dtype.kind == "U" else None
     if order is None or order == list(range(len(labels))):

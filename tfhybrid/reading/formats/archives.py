@@ -40,7 +40,7 @@ def zip_entries(path: Path) -> list[str]:
 
 
 def unzip_table(path: Path, entries: list[str], wanted: str | None) -> bytes:
-    """The one file of an archive that is not about the others, or the one that --sheet names."""
+    """The one file of an archive that is not about the others, or the one that `sheet` names."""
     if "mimetype" in entries or "[Content_Types].xml" in entries:
         raise InputError("it is a document, but no xlsx workbook. Save the table as .xlsx or CSV.")
     if any(entry.endswith(("zarr.json", ".zarray")) for entry in entries):
@@ -48,13 +48,13 @@ def unzip_table(path: Path, entries: list[str], wanted: str | None) -> bytes:
     if wanted is not None:
         short = [PurePosixPath(entry).name for entry in entries]
         titles = short if names.matches(wanted, short) else entries
-        tables = [entries[names.find(wanted, titles, "--sheet", by_number=True)]]
+        tables = [entries[names.find(wanted, titles, "`sheet=`", by_number=True)]]
     else:
         tables = [entry for entry in entries if not _ABOUT.search(entry)] or entries
     if len(tables) != 1:
         raise InputError(
             f"the zip archive holds {names.listing(tables) or 'no file'}. Choose one table with "
-            "--sheet, or unpack it."
+            "`sheet=`, or unpack it."
         )
     with damage_reported("the zip archive"), zipfile.ZipFile(path) as zipped:
         if zipped.getinfo(tables[0]).flag_bits & 1:

@@ -28,7 +28,7 @@ _LAST_ROW = 1_048_576  # Of any Excel sheet.
 
 
 def read_workbook(path: Path, options: ReadOptions) -> Table:
-    """The one sheet that holds numbers, or the one that --sheet names."""
+    """The one sheet that holds numbers, or the one that `sheet` names."""
     import openpyxl  # Slow to import, and rarely needed.
 
     with damage_reported("the workbook"):
@@ -49,14 +49,14 @@ def _choose_sheet(sheets: list[Any], wanted: str | None) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # Some programs declare a wrong size.
     if wanted is not None:
-        return sheets[names.find(wanted, [s.title for s in sheets], "--sheet", by_number=True)]
+        return sheets[names.find(wanted, [s.title for s in sheets], "`sheet=`", by_number=True)]
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     tables = [sheet for sheet in visible if _holds_table(sheet, 2)] or [
         sheet for sheet in visible if _holds_table(sheet, 1)
     ]
     if len(tables) > 1:
         titles = names.listing(sheet.title for sheet in tables)
-        raise InputError(f"several sheets hold numbers: {titles}. Choose one with --sheet.")
+        raise InputError(f"several sheets hold numbers: {titles}. Choose one with `sheet=`.")
     return (tables or sheets)[0]
 
 

@@ -12,9 +12,9 @@ from tfhybrid.reading.grids.variables import Variable
 _SPACE = names.SITE | names.VARIABLE | names.POSITION
 
 
-def named(variables: list[Variable], wanted: str, flag: str) -> Variable:
-    """The variable that a flag names."""
-    return variables[names.find(wanted, [variable.name for variable in variables], flag)]
+def named(variables: list[Variable], wanted: str, option: str) -> Variable:
+    """The variable that an option names."""
+    return variables[names.find(wanted, [variable.name for variable in variables], option)]
 
 
 def find_clock(variables: list[Variable], request: Request) -> Variable | None:
@@ -25,9 +25,9 @@ def find_clock(variables: list[Variable], request: Request) -> Variable | None:
             wanted in variable.sizes for variable in variables
         ):
             return None  # It names a dimension that has no variable.
-        clock = named(variables, wanted, "--time-column")
+        clock = named(variables, wanted, "`time_column=`")
         if len(clock.long_dims) > 1:
-            raise InputError(f"--time-column {wanted} has several dimensions; times need one.")
+            raise InputError(f"`time_column={wanted!r}` has several dimensions; times need one.")
         return clock
     values = request.model_columns([variable.name for variable in variables])
     vectors = [
@@ -49,7 +49,9 @@ def find_clock(variables: list[Variable], request: Request) -> Variable | None:
             found = [variable for variable in group if test(variable)]
             if len(found) > 1:
                 choices = names.listing(variable.name for variable in found)
-                raise InputError(f"the times could be any of {choices}. Choose with --time-column.")
+                raise InputError(
+                    f"the times could be any of {choices}. Choose with `time_column=`."
+                )
             if found:
                 return found[0]
     return None
@@ -88,11 +90,11 @@ def is_flag(variable: Variable) -> bool:
 def choose_values(
     variables: list[Variable], clock: Variable | None, request: Request
 ) -> tuple[list[Variable], bool]:
-    """The variables to read, and whether a flag or a hint singled them out."""
+    """The variables to read, and whether an option or a hint singled them out."""
     options = request.options
     titles = [variable.name for variable in variables]
     if options.variable is not None:
-        return [variables[i] for i in names.find_all(options.variable, titles, "--variable")], True
+        return [variables[i] for i in names.find_all(options.variable, titles, "`variable=`")], True
     for name in () if options.column else request.prefer:
         if found := names.matches(name, titles):
             return [variables[found[0]]], True
@@ -101,7 +103,7 @@ def choose_values(
     data += [v for v in own if v.is_numeric and v.name not in v.sizes and v not in (clock, *data)]
     if options.std_variable is not None:
         data = [
-            v for v in data if v is not named(variables, options.std_variable, "--std-variable")
+            v for v in data if v is not named(variables, options.std_variable, "`std_variable=`")
         ]
     dims = [dim for variable in data for dim in variable.sizes]
     along = clock.long_dims if clock else [dim for dim in dims if names.is_time(dim)][:1]
@@ -109,7 +111,7 @@ def choose_values(
     if clock and data and not timed:
         raise InputError(
             f"none of {names.listing(v.name for v in data)} runs along the times in "
-            f"{clock.name!r}. Check their lengths, or give --time-column."
+            f"{clock.name!r}. Check their lengths, or give `time_column=`."
         )
     titles = [variable.name for variable in timed]
     hinted = [timed[i] for name in request.names for i in names.matches(name, titles)[:1]]
@@ -117,7 +119,7 @@ def choose_values(
     if hinted and not any(names.key(title) in names.VALUE for title in titles):
         return hinted, True
     if not timed:
-        raise InputError("it holds no variable with numbers to read. Name one with --variable.")
+        raise InputError("it holds no variable with numbers to read. Name one with `variable=`.")
     timed = [variable for variable in timed if not is_flag(variable)] or timed
     if len({variable.long_dims for variable in timed}) == 1 and len(timed[0].long_dims) <= 1:
         return timed, False
@@ -132,7 +134,7 @@ def choose_values(
     ] or timed
     if len(timed) > 1:
         choices = names.listing(variable.name for variable in timed)
-        raise InputError(f"the values could be any of {choices}. Choose with --variable.")
+        raise InputError(f"the values could be any of {choices}. Choose with `variable=`.")
     return timed, True
 
 
@@ -144,7 +146,7 @@ def find_time_dim(values: Variable, clock: Variable | None, request: Request) ->
         if clock.long_dims[0] not in values.sizes:
             raise InputError(
                 f"{values.name!r} does not run along the times in {clock.name!r}. Check "
-                "--variable and --time-column."
+                "`variable=` and `time_column=`."
             )
         return clock.long_dims[0]
     if request.options.time_column in values.sizes:

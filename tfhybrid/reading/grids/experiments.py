@@ -25,7 +25,7 @@ def experiment_dim(variables: list[Variable], request: Request) -> str | None:
     if (wanted := request.options.experiment_column) is not None:
         if found := names.matches(wanted, dims):
             return dims[found[0]]
-        label = variables[names.find(wanted, titles, "--experiment-column")]
+        label = variables[names.find(wanted, titles, "`experiment_column=`")]
         clock = find_clock(variables, request)
         along_records = clock is not None and clock.long_dims == label.long_dims
         return None if along_records else next(iter(label.sizes), None)

@@ -40,7 +40,7 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
         }:
             raise InputError(
                 f"{first.name!r} and {variable.name!r} have different dimensions. Choose what to "
-                "read with --variable."
+                "read with `variable=`."
             )
     check_shape((len(chosen), *first.sizes.values()), names.listing(v.name for v in chosen))
     time_dim = find_time_dim(first, clock, request)
@@ -50,7 +50,7 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
         for variable in variables:
             role, why = "unused", "it is not among the values"
             if variable is clock:
-                role, why = "time", "its name, its attributes or a flag says so"
+                role, why = "time", "its name, its attributes or an option says so"
             elif variable in chosen:
                 role, why = (
                     "value",
@@ -59,7 +59,7 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
             elif variable.name in first.sizes or variable.name in series.positions:
                 role, why = "coordinate", "it places the values"
             elif names.matches(request.options.std_variable or "", [variable.name]):
-                role, why = "error", "--std-variable names it"
+                role, why = "error", "`std_variable=` names it"
             elif is_flag(variable):
                 role, why = "flag", "it holds codes about the values"
             # Among series, which are all read by default, one that is not must be mentioned.
@@ -109,10 +109,11 @@ def _read_grid(
     values = np.stack([load(v) for v in chosen], axis=2) if stack else load(chosen[0])
     std = None
     if options.std_variable is not None:
-        errors = named(variables, options.std_variable, "--std-variable")
+        errors = named(variables, options.std_variable, "`std_variable=`")
         if any(sizes.get(dim) != errors.sizes[dim] for dim in errors.long_dims):
             raise InputError(
-                f"--std-variable {errors.name} does not have the dimensions of {chosen[0].name!r}."
+                f"`std_variable={errors.name!r}` does not have the dimensions of "
+                f"{chosen[0].name!r}."
             )
         std = np.expand_dims(load(errors), 2) if stack else load(errors)
         std = np.where(np.isnan(values), np.nan, std)
@@ -130,7 +131,7 @@ def _read_grid(
     def conflict(i: int, j: int) -> str:
         return (
             f"records {i} and {j} have the same time, {stamps[i]}, but different values. Remove "
-            "one, or check --time-column and --experiment-column."
+            "one, or check `time_column=` and `experiment_column=`."
         )
 
     def place(data: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def read_records(
     labelling = {names.key(options.experiment_column)} if options.experiment_column else None
     trials = [v for v in inside if names.key(v.name) in (labelling or names.EXPERIMENT - model)]
     if options.site_column is not None:
-        site = named(variables, options.site_column, "--site-column")
+        site = named(variables, options.site_column, "`site_column=`")
         keys = [site] * (site in inside) + [v for v in keys if v is not site]
     # x, y and z are positions beside a variable of values, and otherwise variables themselves.
     stations = _ragged_stations(variables, time_dim, sizes[time_dim]) if len(sizes) == 1 else {}
@@ -80,7 +80,7 @@ def read_records(
         chosen = [v for v in chosen if "instance_dimension" not in v.attrs]
     keys += [v for v in inside if names.key(v.name) in names.MEMBER]
     if options.std_variable is not None:
-        keys.append(named(inside, options.std_variable, "--std-variable"))
+        keys.append(named(inside, options.std_variable, "`std_variable=`"))
     else:
         keys += [v for v in inside if names.key(v.name) in names.STD]
     columns = {
@@ -109,9 +109,10 @@ def _question_positions(points: list[Variable], values: Variable) -> None:
             and not stated
             and not point.name.lower().startswith(("lat", "lon"))
         ):
+            both = f"{point.name},{values.name}"
             warnings.warn(
                 f"{point.name!r} was taken as the position of {values.name!r}. If it is a field "
-                f"too, give --variable {point.name},{values.name}.",
+                f"too, give `variable={both!r}`.",
                 HybridWarning,
                 stacklevel=2,
             )

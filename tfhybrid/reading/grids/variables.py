@@ -63,7 +63,7 @@ class Variable:
     def numbers(self, dims: tuple[str, ...] | None = None) -> np.ndarray:
         """The values as float64 along `dims`, with length one along those that it lacks."""
         if not self.is_numeric or self.is_dates:
-            raise InputError(f"{self.name!r} does not hold real numbers. Check --variable.")
+            raise InputError(f"{self.name!r} does not hold real numbers. Check `variable=`.")
         data = self.load().astype(np.float64, copy=False)
         if dims is None:
             return data

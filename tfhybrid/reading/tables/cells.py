@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Iterable
 from enum import Enum
 
@@ -119,12 +118,14 @@ def to_number(cell: str, decimal: str | None) -> float:
             return to_number(unmarked, decimal)
         if re.fullmatch(r"totals?|sum|mean|average|min(imum)?|max(imum)?", cell.lower()):
             raise ValueError("is not a number. If the row sums up the others, start it with #")
-        flag = shlex.quote(f"--fill-value={cell[:40]}")
-        raise ValueError(f"is not a number. Correct it, or give {flag} if it means missing")
+        fill = f"`fill_value={cell[:40]!r}`"
+        raise ValueError(f"is not a number. Correct it, or give {fill} if it means missing")
     if decimal is None and len(possible) == 2 and re.search("[.,]", cell):
-        raise ValueError("may hold a decimal mark or a thousands separator. Give --decimal . or ,")
+        raise ValueError(
+            "may hold a decimal mark or a thousands separator. Give `decimal='.'` or `decimal=','`"
+        )
     if decimal is not None and decimal not in possible:
-        raise ValueError(f"is not a number with the decimal mark {decimal!r}. Check --decimal")
+        raise ValueError(f"is not a number with the decimal mark {decimal!r}. Check `decimal=`")
     mark = decimal or possible[0]
     digits = re.sub("[, ']" if mark == "." else "[. ']", "", cell)
     return float(digits.replace(",", ".").lower().replace("d", "e"))

@@ -75,7 +75,7 @@ def _bare(title: str) -> str:
 def _transpose(table: Table, across: list[int], request: Request) -> Table:
     options, others = request.options, sorted(set(range(len(table.names))) - set(across))
     if options.site_column is not None:
-        naming = [names.find(options.site_column, table.names, "--site-column", by_number=True)]
+        naming = [names.find(options.site_column, table.names, "`site_column=`", by_number=True)]
     else:
         naming = [i for i in others if table.is_words(i)] or [
             i for i in others if not table.is_measured(i) and not table.is_empty(i)
@@ -99,7 +99,7 @@ def _transpose(table: Table, across: list[int], request: Request) -> Table:
     times = np.array(titles, dtype=object)
     if options.date_format is None and (found := evenly_spaced_format(titles)):
         times = pd.to_datetime(titles, format=found).to_numpy()
-        message = f"The dates across the top are evenly spaced with --date-format '{found}'."
+        message = f"The dates across the top are evenly spaced with `date_format={found!r}`."
         warnings.warn(f"{message} They were read so.", HybridWarning, stacklevel=2)
     values = np.stack([table.numbers(i) for i in across], axis=1)
     sites = sites or [str(number) for number in range(len(values))]
@@ -142,7 +142,7 @@ def _twelve_after_years(table: Table, request: Request) -> dict[int, int]:
         return {}
     warnings.warn(
         "Each row was read as a year and its twelve months. If they are twelve sites, give "
-        "--time-column 1.",
+        "`time_column=1`.",
         HybridWarning,
         stacklevel=2,
     )

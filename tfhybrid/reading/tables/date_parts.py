@@ -69,7 +69,7 @@ def named_parts(table: Table, free: list[int], date: int | None = None) -> Parts
 
 
 def listed_parts(table: Table, columns: list[int]) -> Parts:
-    """The parts that --time-column lists: by their names, or else from the longest down."""
+    """The parts that `time_column` lists: by their names, or else from the longest down."""
     if len(parts := named_parts(table, columns)) == len(columns):
         return parts
     first = columns[0]
@@ -80,7 +80,7 @@ def listed_parts(table: Table, columns: list[int]) -> Parts:
         if not (part := next((part for part in possible if _fits(table, i, part)), None)):
             raise InputError(
                 f"{table.title(i)} is no {' or '.join(possible) or 'further part of a date'}. List "
-                "the parts in --time-column from the longest: year, month, day, hour, minute."
+                "the parts in `time_column=` from the longest: year, month, day, hour, minute."
             )
         parts[part] = i
     return parts
@@ -107,13 +107,13 @@ def unnamed_parts(table: Table) -> Parts:
     ways.sort(key=lambda parts: not _are_distinct(table, parts))
     sure = [parts for parts in ways if _are_distinct(table, parts) and _is_calendar(table, parts)]
     parts = (sure or ways)[0]
-    flag = f"--time-column {listed(table, parts.values())}"
+    stated = f"`time_column={listed(table, parts.values())!r}`"
     if not sure:
         raise InputError(
-            f"its columns may hold a date as {', '.join(parts)}. If so, give {flag}. If not, name "
-            "the times with --time-column and each row's site with --site-column."
+            f"its columns may hold a date as {', '.join(parts)}. If so, give {stated}. If not, "
+            "name the times with `time_column=` and each row's site with `site_column=`."
         )
-    message = f"The date was read as {', '.join(parts)}, as {flag} would."
+    message = f"The date was read as {', '.join(parts)}, as {stated} would."
     warnings.warn(message, HybridWarning, stacklevel=2)
     return parts
 
@@ -145,7 +145,7 @@ def _are_distinct(table: Table, parts: Parts) -> bool:
 
 
 def listed(table: Table, columns: Iterable[int]) -> str:
-    """Columns as a flag takes them."""
+    """Columns as an option takes them."""
     return ",".join(
         name if re.fullmatch(r"[^\W\d]\w*", name) and len(names.matches(name, table.names)) == 1
         else str(i + 1)
@@ -185,7 +185,7 @@ def join_parts(table: Table, parts: Parts, request: Request) -> np.ndarray:
         if not all(undated.rows(np.array([row])).is_empty(i) for i in parts.values()):
             raise InputError(
                 f"{undated.place(row)}: its {', '.join(parts)} do not make a date. Correct it, or "
-                "choose the times with --time-column."
+                "choose the times with `time_column=`."
             )
     for part, i in parts.items():
         request.note(table.title(i), "part of a date", f"it is the {part}")
@@ -199,7 +199,7 @@ def _dates(table: Table, parts: Parts, options: ReadOptions) -> np.ndarray:
     if "date" in parts:
         start = column_stamps(table, parts["date"], options)
         if start.dtype.kind != "M":
-            raise InputError(f"{table.title(parts['date'])} holds no dates. Check --time-column.")
+            raise InputError(f"{table.title(parts['date'])} holds no dates. Check `time_column=`.")
     else:
         months = (found["year"] - 1970) * 12 + found.get("month", 1) - 1
         start = (months + 3 * (found.get("quarter", 1) - 1)).astype(np.int64).astype("M8[M]")

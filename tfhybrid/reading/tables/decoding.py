@@ -32,19 +32,19 @@ def decode_lines(data: bytes, encoding: str | None, source: str) -> list[str]:
     except UnicodeError as error:
         if known:
             raise InputError(
-                f"it is not valid {known} text ({error}). Save it again, or check --encoding."
+                f"it is not valid {known} text ({error}). Save it again, or check `encoding=`."
             ) from None
         text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS), True
     text = text.rstrip("\x1a")  # DOS ended files with this.
     if _CONTROL.search(text, 0, 65536):
-        raise InputError(f"{_NOT_TEXT} If it is text, give its --encoding.")
+        raise InputError(f"{_NOT_TEXT} If it is text, give its `encoding=`.")
     if "\x00" in text:  # pandas would end the cell there.
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(f"line {line} holds a zero byte: the file is damaged. Copy it again.")
     if guessed:
         warnings.warn(
             f"{source} is not UTF-8 and was read as Windows-1252. If its names look wrong, give "
-            "--encoding.",
+            "`encoding=`.",
             HybridWarning,
             stacklevel=2,
         )

@@ -30,7 +30,7 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
     """Returns the table without false observations, each row's doses, and the columns used up."""
     options, keys = request.options, [names.key(name) for name in table.names]
     columns = {
-        variable: names.find(column, table.names, "--dose", by_number=True)
+        variable: names.find(column, table.names, "`dose=`", by_number=True)
         for variable, column in options.dose.items()
     }
     markers = {"dv", "evid", "mdv"} & set(keys)
@@ -72,19 +72,20 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
     dosed = np.zeros(len(table.lines), dtype=bool)
     for variable, amounts in doses.items():
         refuse(np.isinf(amounts), "has an infinite dose. Correct it")
-        request.note(table.title(columns[variable]), "dose", f"--dose adds it to {variable}")
+        request.note(table.title(columns[variable]), "dose", f"`dose=` adds it to {variable}")
         dosed |= amounts != 0
         if len(amounts) > 2 and amounts.all() and (np.diff(amounts) == 0).mean() > 0.5:
             warnings.warn(
-                f"{table.title(columns[variable])} repeats its amount on every row, so --dose adds "
-                "it at every time. If it was given once, drop --dose: list it in the model's "
+                f"{table.title(columns[variable])} repeats its amount on every row, so `dose=` "
+                "adds it at every time. If it was given once, drop `dose=`: list it in the model's "
                 "`inputs`, and use it in `initial`.",
                 HybridWarning,
                 stacklevel=2,
             )
     if "amt" in events:
         given = event("amt") != 0
-        advice = f"say which variable gets them with --dose NAME={table.names[events['amt']]}"
+        dose = {"NAME": table.names[events["amt"]]}
+        advice = f"say which variable gets them with `dose={dose}`"
         if not request.showing:
             refuse(given, f"has a dose in {table.title(events['amt'])}: {advice}")
         request.leave_out(table.title(events["amt"]), "dose", advice)

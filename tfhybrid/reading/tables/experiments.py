@@ -19,7 +19,7 @@ _SHORTEST_RUN = 3  # Shuffled rows make shorter ones.
 def find_experiments(table: Table, taken: set[int], request: Request) -> int | None:
     """The column that labels each row's experiment, if there is one."""
     if (wanted := request.options.experiment_column) is not None:
-        return names.find(wanted, table.names, "--experiment-column", by_number=True)
+        return names.find(wanted, table.names, "`experiment_column=`", by_number=True)
     keys = [names.key(name) for name in table.names]
     found = [i for i, key in enumerate(keys) if key in names.EXPERIMENT and i not in taken]
     spoken_for = request.spoken_for(table.names) if found else set()
@@ -37,7 +37,7 @@ def find_experiments(table: Table, taken: set[int], request: Request) -> int | N
             choices = names.listing(table.names[i] for i in several)
             raise InputError(
                 f"the experiments could be labelled by any of {choices}. Choose with "
-                "--experiment-column."
+                "`experiment_column=`."
             )
     return next(iter(several or found), None)
 
@@ -64,14 +64,14 @@ def _labels_trajectories(table: Table, column: int, taken: set[int], request: Re
     return not is_site or any(keys[i] in names.VARIABLE for i in rest)
 
 
-def experiment_flag(table: Table, stamps: np.ndarray) -> str:
-    """The flag for experiments, with a column whose labels would tell equal times apart."""
+def experiment_option(table: Table, stamps: np.ndarray) -> str:
+    """The option for experiments, with a column whose labels would tell equal times apart."""
     for i in range(min(len(table.names), 20)):
         codes, labels = table.labels(i)
         distinct = not pd.DataFrame({"label": codes, "time": stamps}).duplicated().any()
         if distinct and 1 < len(labels) <= len(codes) / 2 and not names.is_time(table.names[i]):
-            return f"--experiment-column {listed(table, [i])}"
-    return "--experiment-column"
+            return f"`experiment_column={listed(table, [i])!r}`"
+    return "`experiment_column=`"
 
 
 def question_restart(table: Table, stamps: np.ndarray, values: np.ndarray) -> None:
@@ -91,7 +91,7 @@ def question_restart(table: Table, stamps: np.ndarray, values: np.ndarray) -> No
         return
     message = (
         f"the time starts again at {table.place(starts[0])}. If these are several experiments, "
-        f"label them in a column and give {experiment_flag(table, stamps)}."
+        f"label them in a column and give {experiment_option(table, stamps)}."
     )
     # A stray row makes three turns.
     if (

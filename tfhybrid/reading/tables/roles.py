@@ -43,9 +43,9 @@ def assign_roles(
     keys = [names.key(name) for name in table.names]
     repeats = stamps is not None and not pd.Index(stamps).dropna().is_unique
 
-    def take(wanted: str | None, flag: str, usual: frozenset[str]) -> int | None:
+    def take(wanted: str | None, option: str, usual: frozenset[str]) -> int | None:
         if wanted is not None:
-            column = names.find(wanted, table.names, flag, by_number=True)
+            column = names.find(wanted, table.names, option, by_number=True)
         else:
             found = (i for i in free if keys[i] in usual - model)
             column = next((i for i in found if repeats or not table.is_measured(i)), -1)
@@ -55,14 +55,14 @@ def assign_roles(
 
     roles = Roles()
     roles.member = take(None, "", names.MEMBER)
-    roles.site = take(options.site_column, "--site-column", names.SITE)
+    roles.site = take(options.site_column, "`site_column=`", names.SITE)
     roles.variable = take(None, "", names.VARIABLE)
-    std = take(options.std_variable, "--std-variable", frozenset())
+    std = take(options.std_variable, "`std_variable=`", frozenset())
     chosen = []
     if options.variable is not None:
-        chosen = names.find_all(options.variable, table.names, "--variable", by_number=True)
+        chosen = names.find_all(options.variable, table.names, "`variable=`", by_number=True)
         if set(chosen) & taken:
-            raise InputError(f"--variable {options.variable} names the times, not the values.")
+            raise InputError(f"`variable={options.variable!r}` names the times, not the values.")
         renamed = (i for name in options.column for i in names.matches(name, table.names))
         chosen += [i for i in renamed if i not in chosen]
     value = chosen or [i for i in free if keys[i] in names.VALUE - model][:1]
@@ -104,7 +104,7 @@ def assign_roles(
             table.numbers(column)  # Names the first cell that is not a number.
         raise InputError(
             f"it has no column of values among {names.listing(table.names)}. Check its separators, "
-            "or name one with --variable."
+            "or name one with `variable=`."
         )
     named = keys[roles.values[0]] in model and not roles.positions and roles.variable is None
     if named and roles.site is not None and len(table.labels(roles.site)[1]) == 1:
@@ -124,7 +124,7 @@ def assign_roles(
     if value and not chosen and not roles.is_long and len(roles.values) > 1:
         warnings.warn(
             f"Each of {names.listing(table.names[i] for i in roles.values)} was read as a site. If "
-            "one names each row's site, give --site-column.",
+            "one names each row's site, give `site_column=`.",
             HybridWarning,
             stacklevel=2,
         )
@@ -147,7 +147,7 @@ def _note(table: Table, roles: Roles, words: list[int], request: Request) -> Non
     ):
         for i in (i for i in columns if i is not None):
             request.note(
-                table.title(i), role, "the model or a flag names it" if i in given else why
+                table.title(i), role, "the model or an option names it" if i in given else why
             )
     for i in range(len(table.names)):
         if table.title(i) not in request.notes:
@@ -195,7 +195,7 @@ def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int
         elif any(table.names[:i]) and not (name or table.is_empty(i) or request.options.variable):
             raise InputError(
                 f"{table.title(i)} holds values but has no name. Name it, remove it, or choose "
-                "the columns with --variable."
+                "the columns with `variable=`."
             )
     return usable
 
@@ -224,8 +224,8 @@ def _settle_several_values(table: Table, roles: Roles, *, wanted: bool, repeats:
         choices = names.listing(table.names[i] or i + 1 for i in roles.values)
         raise InputError(
             f"{table.title(keys[0])} makes it a long table, but the values could be any of "
-            f"{choices}. Choose with --variable, and any error deviations with --std-variable. "
-            "If the rows are of different experiments, give --experiment-column."
+            f"{choices}. Choose with `variable=`, and any error deviations with `std_variable=`. "
+            "If the rows are of different experiments, give `experiment_column=`."
         )
 
 
@@ -238,5 +238,5 @@ def _leave_out(table: Table, words: list[int], model: set[str]) -> None:
         ):
             table.numbers(i)  # Names the first bad cell.
     titles = ", ".join(table.title(i) for i in words)
-    message = f"Left out as text: {titles}. If a column names each row's site, give --site-column."
+    message = f"Left out as text: {titles}. If a column names each row's site, give `site_column=`."
     warnings.warn(message, HybridWarning, stacklevel=2)

@@ -114,7 +114,7 @@ class Table:
         if data.dtype.kind != "O":
             raise InputError(
                 f"{self.title(column)} holds {data.dtype} values, not real numbers. Remove it, or "
-                "name the columns to read with --variable."
+                "name the columns to read with `variable=`."
             )
         codes, distinct = pd.factorize(data)
         texts = [cells.clean(cell) for cell in distinct if isinstance(cell, str)]

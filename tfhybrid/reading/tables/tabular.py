@@ -16,7 +16,11 @@ from tfhybrid.reading.common.values import place_rows
 from tfhybrid.reading.tables.asides import beside_dates
 from tfhybrid.reading.tables.crosswise import times_down
 from tfhybrid.reading.tables.doses import take_doses
-from tfhybrid.reading.tables.experiments import experiment_flag, find_experiments, question_restart
+from tfhybrid.reading.tables.experiments import (
+    experiment_option,
+    find_experiments,
+    question_restart,
+)
 from tfhybrid.reading.tables.long_form import long_sites, melt, ranked
 from tfhybrid.reading.tables.roles import Roles, assign_roles
 from tfhybrid.reading.tables.table import Table
@@ -120,13 +124,13 @@ def _assemble(
         site_count = int(sites.max()) + 1
         rows = np.flatnonzero((sites >= 0) & (members >= 0))
         slots = slots * site_count + sites
-        advice = "Remove one, or check --site-column and --time-column"
+        advice = "Remove one, or check `site_column=` and `time_column=`"
     else:
         labels, positions, site_count = None, {}, len(roles.values)
         if table.has_header:
             labels = names.site_labels([table.names[i] for i in roles.values])
         rows = np.flatnonzero(members >= 0)
-        advice = "Remove one. If each row is for one site, give --site-column and --variable"
+        advice = "Remove one. If each row is for one site, give `site_column=` and `variable=`"
     shape = (member_count, len(times.times), site_count)
     check_pivot(len(rows) * values.shape[1], *shape)
 
@@ -134,8 +138,8 @@ def _assemble(
         same = "time and site" if roles.is_long else "time"
         both = f"{table.place(rows[i])} and {table.place(rows[j])}"
         remedy = (
-            f"{advice}. If the time is in several columns, list them in --time-column. If the rows "
-            f"are of different experiments, give {experiment_flag(table, stamps)}"
+            f"{advice}. If the time is in several columns, list them in `time_column=`. If the "
+            f"rows are of different experiments, give {experiment_option(table, stamps)}"
         )
         if times.experiments is not None:
             same += f" in experiment {str(times.experiments[times.index[rows[i]]])!r}"

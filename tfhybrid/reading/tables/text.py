@@ -112,7 +112,7 @@ def _keep_gaps(
             rows[number] = separator.join(["NaN"] * width)
         elif width == 1 and number > numbers[0]:
             raise InputError(
-                f"line {number} is blank, and with --interval every row takes up a time. Write "
+                f"line {number} is blank, and with `interval=` every row takes up a time. Write "
                 "NaN there if a value is missing, or remove the line."
             )
     return [rows[number] for number in sorted(rows)], sorted(rows)
@@ -139,7 +139,7 @@ def _check_widths(
         if count < width:
             advice = "Give every column a cell, with NaN for a missing value"
         elif separator == ",":
-            advice = "If commas are decimal marks, separate the cells by ; and give --decimal ','"
+            advice = "If commas are decimal marks, separate the cells by ; and give `decimal=','`"
         else:
             advice = "Give every column a name and one cell"
         raise InputError(
@@ -164,9 +164,9 @@ def _parse(
     usual = names.SITE | names.VARIABLE | names.EXPERIMENT
     labels = {i for i, name in enumerate(titles) if names.key(name) in usual}
     if wanted := options.experiment_column:
-        labels.add(names.find(wanted, titles, "--experiment-column", by_number=True))
+        labels.add(names.find(wanted, titles, "`experiment_column=`", by_number=True))
     if options.site_column:
-        labels.add(names.find(options.site_column, titles, "--site-column", by_number=True))
+        labels.add(names.find(options.site_column, titles, "`site_column=`", by_number=True))
     if options.date_format:
         labels.update(i for i, name in enumerate(titles) if names.is_time(name))
     decimal = options.decimal or seen or "."

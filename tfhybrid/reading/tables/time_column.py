@@ -24,8 +24,8 @@ from tfhybrid.reading.tables.table import Table
 from tfhybrid.reading.tables.times import column_stamps
 
 _AMBIGUOUS = (
-    "its first column may or may not be the times. If it is, give --time-column 1. If the file has "
-    "no times, give the time between rows with --interval."
+    "its first column may or may not be the times. If it is, give `time_column=1`. If the file has "
+    "no times, give the time between rows with `interval=`."
 )
 
 
@@ -37,8 +37,8 @@ def find_times(table: Table, request: Request) -> tuple[np.ndarray | None, list[
     named = [i for i in free if names.is_time(table.names[i])]
     parts: Parts = {}
     if options.time_column is not None:
-        found = names.find_all(options.time_column, table.names, "--time-column", by_number=True)
-        column, why = found[0], "--time-column names it"
+        found = names.find_all(options.time_column, table.names, "`time_column=`", by_number=True)
+        column, why = found[0], "`time_column=` names it"
         parts = listed_parts(table, found) if len(found) > 1 else {}
     else:
         dated = [i for i in free if holds_dates(table, i)]
@@ -141,7 +141,7 @@ def _one_column(
         likely = rest
     if len(likely) > 1:
         choices = names.listing(table.names[i] for i in likely)
-        raise InputError(f"the times could be any of {choices}. Choose with --time-column.")
+        raise InputError(f"the times could be any of {choices}. Choose with `time_column=`.")
     if likely:
         stated = request.options.interval is not None or not request.need_times
         is_value = table.names[likely[0]] == "T" and (likely[0] > 0 or stated)
@@ -152,7 +152,7 @@ def _one_column(
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{message} --time-column chooses the times.", HybridWarning, stacklevel=3)
+    warnings.warn(f"{message} `time_column=` chooses the times.", HybridWarning, stacklevel=3)
 
 
 def _first_column_is_time(table: Table, request: Request) -> bool:

@@ -68,7 +68,7 @@ def column_stamps(table: Table, column: int, options: ReadOptions) -> np.ndarray
     elif texts and all(cells.kind(text) is cells.Kind.WORD for text in texts[:10]):
         raise InputError(
             f"{place(0)}: the time {texts[0][:40]!r} is neither a number nor a date. Give "
-            "--date-format, or name another column with --time-column."
+            "`date_format=`, or name another column with `time_column=`."
         )
     else:
         return _numbers_or_dates(table, column, options)
@@ -96,7 +96,7 @@ def _numbers_or_dates(table: Table, column: int, options: ReadOptions) -> np.nda
     elif dates is None and options.time_unit and (serial or (low > 5e8 and high < 2.5e9)):
         warnings.warn(
             f"The numbers in {table.title(column)} were taken to be in the model's unit: "
-            "--time-unit only converts dates. If they stand for dates, write them as dates.",
+            "`time_unit=` only converts dates. If they stand for dates, write them as dates.",
             HybridWarning,
             stacklevel=2,
         )
@@ -111,8 +111,8 @@ def counted_stamps(rows: int, request: Request) -> np.ndarray:
     """Times for data that has none."""
     if request.options.interval is None and request.need_times:
         raise InputError(
-            "it holds no times. Give the time between rows with --interval, or say where the "
-            "times are with --time-column (a name, or 1 for the first column)."
+            "it holds no times. Give the time between rows with `interval=`, or say where the "
+            "times are with `time_column=` (a name, or 1 for the first column)."
         )
     return np.arange(rows) * float(request.options.interval or 1)
 
@@ -147,13 +147,13 @@ def order_times(stamps: np.ndarray, request: Request, stated: str = "") -> Times
             and (ratio := parse_time_unit(stated).seconds / parse_time_unit(unit).seconds) != 1
         ):
             times = labels * ratio
-            message = f"The times are in {stated}s, and were converted to --time-unit {unit}."
+            message = f"The times are in {stated}s, and were converted to `time_unit={unit!r}`."
             warnings.warn(message, HybridWarning, stacklevel=2)
             labels = times
     elif unit is None:
         what = "dates" if labels.dtype.kind == "M" else "durations, or dates in a model's calendar"
         raise InputError(
-            f"its times are {what}. Give the model's unit of time with --time-unit, such as day, "
+            f"its times are {what}. Give the model's unit of time with `time_unit=`, such as day, "
             "6h or year."
         )
     elif labels.dtype.kind == "M":
@@ -167,7 +167,7 @@ def order_times(stamps: np.ndarray, request: Request, stated: str = "") -> Times
         spacing = np.diff(times).min()
         if abs(spacing / options.interval - 1) > 0.05:
             raise InputError(
-                f"it has its own times, {spacing:g} apart, but --interval is {options.interval:g}."
-                " Drop --interval, which is for data with no times."
+                f"it has its own times, {spacing:g} apart, but `interval=` is {options.interval:g}."
+                " Drop `interval=`, which is for data with no times."
             )
     return Times(times, labels, index, unit)
