@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from tfhybrid.experiments.paper.claims import CLAIMS, judge_claims
+from tfhybrid.experiments.paper.claims import judge_claims
 from tfhybrid.experiments.paper.drawing import COLUMNS, Curve, Panel, rows_of
 from tfhybrid.experiments.paper.plan import EXPERIMENTS, PHYSICS, TRUE, Model, Plan
 from tfhybrid.experiments.paper.results import Results
@@ -87,17 +87,10 @@ def test_models_are_compared_on_the_windows_that_both_analysed():
     assert (physics / true).tolist() == [2, 2]
 
 
-def test_a_hard_short_stretch_does_not_count_against_the_true_model():
-    def load(task):
-        noise = 1 + 0.001 * task.arguments["repetition"]
-        if task.kind == "online":
-            return {"errors": np.full(8192, 0.24 * noise)}
-        errors = [0.3] if task.arguments["model"] == "true" else [0.3, 0.1]
-        return {"errors": errors, "srmse": np.mean(errors)}
-
-    (test,) = (test for text, test, _ in CLAIMS if text.startswith("Online TC-CNN-c ends"))
-    (check,) = test(Results(Plan(SCALES["standard"]), load))
-    assert check.interval[0] == pytest.approx(0.24 / 0.2, rel=0.01)
+@pytest.mark.parametrize("scale", SCALES)
+def test_the_true_model_is_scored_on_the_whole_stretch(scale):
+    true, physics = (Plan(SCALES[scale]).tuned(model)[0].arguments for model in (TRUE, PHYSICS))
+    assert true["times"] == physics["times"]
 
 
 @pytest.mark.parametrize("scale", SCALES)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tfhybrid.experiments.paper.plan import ONLINE_RUNS
+from tfhybrid.experiments.paper.plan import ONLINE_RUNS, TRUE, Plan
+from tfhybrid.experiments.paper.scales import SCALES
 from tfhybrid.experiments.paper.trials import lowest_on_grid, perform
 
 SIZES = {"repetition": 0, "spin_up": 30, "times": 360, "most_times": 360, "quasi_static": False}
@@ -46,6 +47,13 @@ def test_the_search_is_not_stopped_by_the_random_scores_of_a_lost_cycle(start):
 def test_padding_the_windows_changes_no_analysis(wilks):
     padded, plain = (tuned(wilks["weights"], longest=longest)["errors"] for longest in (12, 6))
     np.testing.assert_allclose(padded, plain, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [6, 10])
+def test_the_true_models_windows_converge(window):
+    given = Plan(SCALES["quick"]).tuned(TRUE, window)[0].arguments
+    assert perform("tuned", given | {"times": 120})["unconverged"] < 0.1
 
 
 def test_a_model_whose_training_failed_counts_as_diverged(wilks):

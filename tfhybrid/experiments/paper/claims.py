@@ -87,14 +87,7 @@ def _ends_alike(run: str) -> Test:
 
 
 def _online_beats_true_model(r: Results) -> Checks:
-    """Compare online TC-CNN-c's sRMSE with the true model's.
-
-    The true model may have analysed only a short stretch, which can be harder than the whole.
-
-    So its score is carried over to the whole by TC-CNN-c, which has analysed both.
-    """
-    true = r.srmse(TRUTH_C) * ratio(*r.srmse_pair(TRUE, TRUTH_C))
-    return [_lower("sRMSE online / true", r.online_srmse("cnn-c")[:, -1], true)]
+    return [_lower("sRMSE online / true", r.online_srmse("cnn-c")[:, -1], r.srmse(TRUE))]
 
 
 def _faster_from_offline(r: Results) -> Checks:

@@ -41,16 +41,19 @@ NETWORKS, SOURCES = ("rc-cnn-a", "tc-cnn-b", "tc-cnn-c"), ("analyses", "truth")
 TRAINED = tuple(Model(name, source) for source in SOURCES for name in NETWORKS)
 LINEAR_RC = Model("rc-linear", "truth")
 LONG_WINDOW = 60
+# The fast variables vary 15 times less than the slow ones. With the same b for both, their chaos
+# makes the minimisation take 35 times as long at L = 6, and over 5000 iterations at L = 10.
+_TRUE_4D_VAR = {"fast_share": 1 / 15, "max_iterations": 2000}
 
 # Settings of `learn`. The linear decays enclose the same areas as the paper's exponential ones.
 # It gives no schedule for "from-offline" or "dense", so those two are ours.
 _ONLINE = {"method": "online", "scaling": "off"}
 _CNN_B = _ONLINE | {"network": "cnn-b"}
+ADAPTIVE_RUNS = {f"adaptive-{x}": {"method": "adaptive", "network": f"cnn-{x}"} for x in "bc"}
 ONLINE_RUNS: dict[str, dict[str, Any]] = {
     "cnn-b": _CNN_B,
     "cnn-c": _ONLINE | {"network": "cnn-c"},
-    "adaptive-b": {"method": "adaptive", "network": "cnn-b"},
-    "adaptive-c": {"method": "adaptive", "network": "cnn-c"},
+    **ADAPTIVE_RUNS,
     "no-preliminary": _CNN_B,
     "from-offline": _CNN_B | {"weight_schedule": "exponential:0.026,0.001,1024"},
     "linear-decay": _CNN_B
@@ -128,7 +131,8 @@ class Plan:
 
     def windows(self, model: Model) -> tuple[int, ...]:
         """The window lengths at which a model's sRMSE is taken."""
-        return self.scale.costly_windows if _is_costly(model) else self.scale.windows
+        costly = model.name in ("true", "rc-cnn-a")
+        return self.scale.costly_windows if costly else self.scale.windows
 
     def tuned(self, model: Model, window: int = 6, quasi_static: bool = False) -> list[Task]:
         """The sRMSE."""
@@ -140,12 +144,13 @@ class Plan:
             model=model.name,
             window=window,
             spin_up=scale.spin_up,
-            times=scale.costly_times if _is_costly(model) else scale.times,
+            times=scale.costly_times if model.name == "rc-cnn-a" else scale.times,
             most_times=max(scale.times, scale.costly_times),
             first_std=0.5 if imperfect else 0.4 if window < 4 else 0.25 if model == TRUE else 0.315,
             tunes=window != LONG_WINDOW and (model != TRUE or scale.tunes_true_model),
             quasi_static=quasi_static,
             longest=self._longest,
+            **(_TRUE_4D_VAR if model == TRUE else {}),
         )
         if model == TRUE and scale.tunes_true_model:
             others = [
@@ -156,14 +161,13 @@ class Plan:
 
     def marks(self, run: str) -> list[int]:
         """The windows after which an online run's tMSE is taken."""
-        adaptive = ONLINE_RUNS[run]["method"] == "adaptive"
-        last = self.scale.adaptive_windows if adaptive else self.scale.online_windows
+        last = self.scale.adaptive_windows if run in ADAPTIVE_RUNS else self.scale.online_windows
         return [2**power for power in range(2, last.bit_length())]
 
     def online(self, run: str) -> list[Task]:
         """One of `ONLINE_RUNS`. All start to learn at the same window of the same truth."""
         scale, settings = self.scale, ONLINE_RUNS[run]
-        waits = settings["method"] == "online" and run != "no-preliminary"
+        waits = run not in (*ADAPTIVE_RUNS, "no-preliminary")
         return self._tasks(
             "online",
             run,
@@ -174,9 +178,7 @@ class Plan:
             marks=self.marks(run),
             most_windows=scale.online_windows,
             test_pairs=scale.online_test_pairs,
-            longest=10
-            if settings.get("network") == "cnn-b" and settings["method"] == "online"
-            else 6,
+            longest=10 if settings["network"] == "cnn-b" and run not in ADAPTIVE_RUNS else 6,
         )
 
     def sweep(self, *models: Model) -> Iterator[list[Task]]:
@@ -236,10 +238,6 @@ REMARKED = (
     *(Model("tc-cnn-b", "analyses", lag) for lag in (1, 2)),
     *(Model("tc-cnn-c", "analyses", lag) for lag in (1, 2, 4)),
 )
-
-
-def _is_costly(model: Model) -> bool:
-    return model.name in ("true", "rc-cnn-a")
 
 
 def _batches(pairs: int) -> int:

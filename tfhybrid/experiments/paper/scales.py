@@ -18,8 +18,9 @@ class Scale:
         epochs, most_steps: Training stops at the first of these: epochs, or steps of Adam.
         windows: The window lengths of 4D-Var. They include 6 and 10.
         spin_up, times: The observation times before an sRMSE is taken, and those it is taken on.
-        costly_windows, costly_times: The same for the true model and RC-CNN-a.
-        tunes_true_model: Whether its b is tuned. Its 4D-Var costs some 500 times the others', so
+        costly_windows: The window lengths for the true model and RC-CNN-a.
+        costly_times: The times that RC-CNN-a's sRMSE is taken on.
+        tunes_true_model: Whether its b is tuned. Its 4D-Var costs 40 to 500 times the others', so
             the first repetition tunes for all.
         preliminary: The windows before online learning starts.
         online_windows, adaptive_windows: The windows of learning, a power of two.

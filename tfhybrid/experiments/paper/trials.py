@@ -173,10 +173,13 @@ def tuned(
     quasi_static: bool,
     longest: int,
     weights: Any = None,
+    fast_share: float = 1.0,
+    **settings: Any,
 ) -> Arrays:
     """The sRMSE of 4D-Var at the best b, found by a search of `BACKGROUND_STDS`.
 
     Unless it `tunes`, b is `first_std`. All models see the same first `times` of `most_times`.
+    The true model's fast variables get `fast_share` times b. `settings` are those of `assimilate`.
 
     Returns:
         `srmse` and its `b`; `tried`, the sRMSE at each b of the grid, or NaN; `errors`, the RMSE of
@@ -184,19 +187,21 @@ def tuned(
     """
     data = twin("assimilation", repetition, spin_up + most_times).isel(time=slice(spin_up + times))
     hybrid = build_model(model, weights)
-    member = member_of("assimilate", data, model=hybrid, window=window, quasi_static=quasi_static)
+    settings |= {"model": hybrid, "window": window, "quasi_static": quasi_static}
+    member = member_of("assimilate", data, **settings)
     cycle, start, table = (
         padded_cycle(member, longest),
         member.first_background(),
         member.problem.table,
     )
     scored = (table.first >= spin_up) & (table.last - table.first == window - 1)
-    truth, size = data["truth"].values[table.first], len(start.state)
+    truth = data["truth"].values[table.first]
+    shares = np.where(np.arange(len(start.state)) < truth.shape[1], 1.0, fast_share)
     tried, runs = np.full(len(BACKGROUND_STDS), np.nan), {}
 
     def score(index: int) -> float:
         if index not in runs:
-            prior = Prior(StateCovariance(np.full(size, BACKGROUND_STDS[index])))
+            prior = Prior(StateCovariance(BACKGROUND_STDS[index] * shares))
             done = gather(cycle.run(prior.first_background(start.state, start.weights)))
             errors, unconverged = np.full(len(truth), np.inf), np.ones(len(truth))
             if not done.diverged:
@@ -209,7 +214,7 @@ def tuned(
     best = int(np.abs(BACKGROUND_STDS - first_std).argmin())
     score(best)
     if tunes:
-        # The true model costs 500 times as much, and has no error to make it lose the state.
+        # The true model costs far more, and has no error to make it lose the state.
         best = lowest_on_grid(score, best, len(tried), 1 if model == "true" else SEARCH_REACH)
     return {"srmse": tried[best], "b": BACKGROUND_STDS[best], "tried": tried, **runs[best]}
 
