@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -59,14 +60,37 @@ class Series:
         """The distinct labels of the experiments, in order. Empty if the data have none."""
         return [] if self.experiments is None else list(dict.fromkeys(self.experiments.tolist()))
 
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the data hold several experiments or doses, and so are no plain stream."""
+        return bool(self.doses) or len(self.experiment_labels) > 1
+
+    def mapped(self, change: Callable[[Any], np.ndarray], **others: Any) -> Series:
+        """The series with one change to its values and to their errors, and with `others`."""
+        std = None if self.std is None else change(self.std)
+        return replace(self, values=change(self.values), std=std, **others)
+
+    def take(self, sites: Any) -> Series:
+        """Keep some of the labels of the first space axis, in that order.
+
+        Values that are on disk are not read, and become NaN.
+        """
+        labels = np.asarray(self.coords[self.dims[0]])[sites]
+
+        def take(values: Any) -> np.ndarray:
+            if isinstance(values, np.ndarray):
+                return values[:, :, sites]
+            return np.broadcast_to(np.nan, (*values.shape[:2], len(labels)))
+
+        positions = {name: values[sites] for name, values in self.positions.items()}
+        return self.mapped(take, coords={**self.coords, self.dims[0]: labels}, positions=positions)
+
     def select(self, rows: slice | np.ndarray) -> Series:
         """Keep some of the times."""
-        return replace(
-            self,
+        return self.mapped(
+            lambda values: values[:, rows],
             times=self.times[rows],
             labels=self.labels[rows],
-            values=self.values[:, rows],
-            std=None if self.std is None else self.std[:, rows],
             experiments=None if self.experiments is None else self.experiments[rows],
             doses={name: amounts[rows] for name, amounts in self.doses.items()},
         )

@@ -22,13 +22,11 @@ class Time:
 class Option:
     """What the command line, the run file and the checks know about a setting.
 
-    `group` says which commands take it: each lists its groups.
     `kind` is bool, int, float, str, dict or `Time`; or "path"; or "code" for a name or
     `file.py:name`; or "amount" for a number or a file. Python may pass an object for those three.
     A dict maps names to values of the type `holds`.
     """
 
-    group: str
     kind: Any
     help: str
     many: bool = False
@@ -43,8 +41,8 @@ class Option:
         return not isinstance(self.kind, str) or isinstance(value, int | float)
 
 
-def _setting(group: str, kind: Any, help: str, default: Any = None, **more: Any) -> Any:
-    option = Option(group, kind, help, **more)
+def _setting(kind: Any, help: str, default: Any = None, **more: Any) -> Any:
+    option = Option(kind, help, **more)
     if kind is dict:
         return dataclasses.field(default_factory=dict, metadata={"option": option})
     default = False if kind is bool and default is None else () if option.many else default
@@ -86,67 +84,61 @@ G = TypeVar("G", bound=Group)
 class DataSettings(Group):
     """The data."""
 
-    observations: Any = _setting("data", "path", "The observations.")
-    inputs: Any = _setting("model", "path", "Inputs that are not columns of the observations.")
-    input_interpolation: str = _setting(
-        "model",
-        str,
-        "Between its times an input stands still, or follows a straight line.",
-        "hold",
-        choices=("hold", "linear"),
-    )
-    truth: Any = _setting("assimilation", "path", "True states. Only ever used for scores.")
+    observations: Any = _setting("path", "The observations.")
+    truth: Any = _setting("path", "True states. Only ever used for scores.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings(Group):
     """The model."""
 
-    model: Any = _setting("model", "code", "A built-in, file.py:name, or a saved .keras hybrid.")
-    physics: Any = _setting("model", "code", "Your own physics, for a saved hybrid that has one.")
-    set: Mapping[str, float] = _setting(
-        "model", dict, "A parameter of the model, such as forcing=6."
-    )
-    dt: float | None = _setting("model", float, "The integration step.", least=POSITIVE)
+    model: Any = _setting("code", "A built-in, file.py:name, or a saved .keras hybrid.")
+    physics: Any = _setting("code", "Your own physics, for a saved hybrid that has one.")
+    set: Mapping[str, float] = _setting(dict, "A parameter of the model, such as forcing=6.")
+    dt: float | None = _setting(float, "The integration step.", least=POSITIVE)
     scheme: Any = _setting(
-        "model",
         "code",
         "The integration scheme, or file.py:name. sdirk4 is for stiff equations.",
         choices=("euler", "midpoint", "rk4", "sdirk4", "etdrk4"),
     )
-    substeps: int | None = _setting("model", int, "The fewest steps between two times.", least=1)
+    substeps: int | None = _setting(int, "The fewest steps between two times.", least=1)
+    inputs: Any = _setting("path", "Inputs that are not columns of the observations.")
+    input_interpolation: str = _setting(
+        str,
+        "Between its times an input stands still, or follows a straight line.",
+        "hold",
+        choices=("hold", "linear"),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingSettings(Group):
     """Reading files."""
 
-    variable: str | None = _setting("reading", str, "The variable or columns to read.")
-    time_column: str | None = _setting("reading", str, "The column or variable with the times.")
-    site_column: str | None = _setting("reading", str, "The column of a long table with the sites.")
-    std_variable: str | None = _setting("reading", str, "The column with each value's error.")
+    variable: str | None = _setting(str, "The variable or columns to read.")
+    time_column: str | None = _setting(str, "The column or variable with the times.")
+    site_column: str | None = _setting(str, "The column of a long table with the sites.")
+    std_variable: str | None = _setting(str, "The column with each value's error.")
     interval: float | None = _setting(
-        "reading", float, "The time between rows that have no times.", least=POSITIVE
+        float, "The time between rows that have no times.", least=POSITIVE
     )
-    time_unit: str | None = _setting(
-        "reading", str, "The model's unit of time, for dates: day, 6h."
-    )
-    date_format: str | None = _setting("reading", str, "The form of dates, such as %d/%m/%Y.")
+    time_unit: str | None = _setting(str, "The model's unit of time, for dates: day, 6h.")
+    date_format: str | None = _setting(str, "The form of dates, such as %d/%m/%Y.")
     fill_value: tuple[float | str, ...] = _setting(
-        "reading", str, "A number or word that means missing; SITE=99 for one site.", many=True
+        str, "A number or word that means missing; SITE=99 for one site.", many=True
     )
-    decimal: str | None = _setting("reading", str, "The decimal mark.", choices=(".", ","))
-    encoding: str | None = _setting("reading", str, "The encoding of a text file.")
-    sheet: str | None = _setting("reading", str, "The sheet of a workbook.")
+    decimal: str | None = _setting(str, "The decimal mark.", choices=(".", ","))
+    encoding: str | None = _setting(str, "The encoding of a text file.")
+    sheet: str | None = _setting(str, "The sheet of a workbook.")
 
     column: Mapping[str, str] = _setting(
-        "reading", dict, "The file's column for one of the model's names.", holds=str
+        dict, "The file's column for one of the model's names.", holds=str
     )
     experiment_column: str | None = _setting(
-        "reading", str, "The column or dimension that labels the experiments."
+        str, "The column or dimension that labels the experiments."
     )
     dose: Mapping[str, str] = _setting(
-        "reading", dict, "A variable, and the column with the amounts added to it.", holds=str
+        dict, "A variable, and the column with the amounts added to it.", holds=str
     )
 
 
@@ -155,21 +147,18 @@ class ErrorSettings(Group):
     """Errors and the first background."""
 
     obs_std: Any = _setting(
-        "assimilation",
         "amount",
         "Observation error: a deviation, or a file with one per site or a covariance. By default "
         "it is estimated.",
     )
-    operator: Any = _setting(
-        "assimilation", "code", "What is observed: a matrix file or file.py:name."
-    )
-    background: Any = _setting("assimilation", "path", "The first background state.")
+    operator: Any = _setting("code", "What is observed: a matrix file or file.py:name.")
+    background: Any = _setting("path", "The first background state.")
     background_std: Any = _setting(
-        "assimilation", "amount", "Background error: a deviation, or a file with one per site."
+        "amount", "Background error: a deviation, or a file with one per site."
     )
-    background_cov: Any = _setting("assimilation", "path", "Background error: a covariance matrix.")
+    background_cov: Any = _setting("path", "Background error: a covariance matrix.")
     correlation_length: float | None = _setting(
-        "assimilation", float, "The distance over which background errors correlate.", least=0
+        float, "The distance over which background errors correlate.", least=0
     )
 
     @property
@@ -182,13 +171,10 @@ class ErrorSettings(Group):
 class WindowSettings(Group):
     """Windows."""
 
-    window: int = _setting("assimilation", int, "Observation times in a window.", 6, least=1)
-    shift: int | None = _setting("assimilation", int, "Times from one window to the next.", least=1)
+    window: int = _setting(int, "Observation times in a window.", 6, least=1)
+    shift: int | None = _setting(int, "Times from one window to the next.", least=1)
     longest_gap: float | None = _setting(
-        "assimilation",
-        float,
-        "No window reaches across a longer time without observations.",
-        least=POSITIVE,
+        float, "No window reaches across a longer time without observations.", least=POSITIVE
     )
 
 
@@ -197,22 +183,19 @@ class MinimiserSettings(Group):
     """Minimising a window."""
 
     outlier_threshold: float | None = _setting(
-        "assimilation", float, "Set aside innovations this many times the usual size.", least=1
+        float, "Set aside innovations this many times the usual size.", least=1
     )
     minimiser: Any = _setting(
-        "assimilation",
         "code",
         "The minimiser, or file.py:name.",
         "lbfgs",
         choices=("lbfgs", "lean-lbfgs", "gauss-newton"),
     )
     tolerance: float | None = _setting(
-        "assimilation", float, "Stop when no entry of the gradient is larger.", least=POSITIVE
+        float, "Stop when no entry of the gradient is larger.", least=POSITIVE
     )
-    max_iterations: int = _setting(
-        "assimilation", int, "The limit on iterations in a window.", 200, least=1
-    )
-    quasi_static: bool = _setting("assimilation", bool, "Lengthen each window as it is minimised.")
+    max_iterations: int = _setting(int, "The limit on iterations in a window.", 200, least=1)
+    quasi_static: bool = _setting(bool, "Lengthen each window as it is minimised.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,17 +203,16 @@ class MethodSettings(Group):
     """The method and its test."""
 
     method: Any = _setting(
-        "method",
         "code",
         "The method, or file.py:name.",
         choices=("4dvar", "adaptive", "joint", "online", "offline"),
     )
 
     horizon: int | None = _setting(
-        "method", int, "The observation times ahead that matter for forecasts.", least=1
+        int, "The observation times ahead that matter for forecasts.", least=1
     )
     test_from: float | str | None = _setting(
-        "method", Time, "A time or date. No fit and no choice sees the data from there on."
+        Time, "A time or date. No fit and no choice sees the data from there on."
     )
 
 
@@ -239,28 +221,20 @@ class NetworkSettings(Group):
     """What is learned."""
 
     network: Any = _setting(
-        "learning",
-        "code",
-        "cnn-a, cnn-b, cnn-c, mlp, mlp-products, polynomial, none, or file.py:name.",
+        "code", "cnn-a, cnn-b, cnn-c, mlp, mlp-products, polynomial, none, or file.py:name."
     )
     correction: str | None = _setting(
-        "learning", str, "Where the network acts.", choices=("tendency", "resolvent")
+        str, "Where the network acts.", choices=("tendency", "resolvent")
     )
-    estimate: tuple[str, ...] = _setting(
-        "learning", str, "A physical parameter to learn.", many=True
-    )
-    correct: tuple[str, ...] = _setting(
-        "learning", str, "A variable to correct, if not all.", many=True
-    )
-    multiplicative: bool = _setting(
-        "learning", bool, "Multiply the network by the physical tendency."
-    )
-    conserve: bool = _setting("learning", bool, "Use the flux form, which leaves the mean alone.")
+    estimate: tuple[str, ...] = _setting(str, "A physical parameter to learn.", many=True)
+    correct: tuple[str, ...] = _setting(str, "A variable to correct, if not all.", many=True)
+    multiplicative: bool = _setting(bool, "Multiply the network by the physical tendency.")
+    conserve: bool = _setting(bool, "Use the flux form, which leaves the mean alone.")
     season: tuple[float, ...] = _setting(
-        "learning", float, "A period whose phase the network reads.", many=True, least=POSITIVE
+        float, "A period whose phase the network reads.", many=True, least=POSITIVE
     )
-    predictors: Any = _setting("learning", "path", "Forcing series that the network reads.")
-    scaling: str = _setting("learning", str, "Scale the network to the data.", "auto", choices=AUTO)
+    predictors: Any = _setting("path", "Forcing series that the network reads.")
+    scaling: str = _setting(str, "Scale the network to the data.", "auto", choices=AUTO)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -268,10 +242,10 @@ class JointSettings(Group):
     """The joint method."""
 
     test_experiments: tuple[str, ...] = _setting(
-        "learning", str, "Experiments that no fit and no choice sees, as A,B.", many=True
+        str, "Experiments that no fit and no choice sees, as A,B.", many=True
     )
     vary: tuple[str, ...] = _setting(
-        "learning", str, "A parameter that differs between experiments.", many=True
+        str, "A parameter that differs between experiments.", many=True
     )
 
 
@@ -280,18 +254,13 @@ class AdaptiveSettings(Group):
     """The adaptive method."""
 
     form: str = _setting(
-        "method",
         str,
         "Which covariance is carried between windows.",
         "auto",
         choices=("auto", "full", "local", "reduced"),
     )
     parameter_std: float = _setting(
-        "learning",
-        float,
-        "A parameter's prior deviation over its value.",
-        0.5,
-        least=POSITIVE,
+        float, "A parameter's prior deviation over its value.", 0.5, least=POSITIVE
     )
 
 
@@ -300,40 +269,28 @@ class OnlineSettings(Group):
     """The online method."""
 
     schedule: str | None = _setting(
-        "learning",
-        str,
-        "The paper's b_x and b_p for a network.",
-        choices=("cnn-b", "cnn-c"),
+        str, "The paper's b_x and b_p for a network.", choices=("cnn-b", "cnn-c")
     )
     state_schedule: str | None = _setting(
-        "learning",
         str,
         "The state's deviation b_x: B, exponential:START,END,WINDOWS or linear:START,END,WINDOWS.",
     )
-    weight_schedule: str | None = _setting(
-        "learning", str, "The weights' deviation b_p, in the same forms."
-    )
-    preliminary_windows: int = _setting(
-        "learning", int, "Windows before learning starts.", 0, least=0
-    )
+    weight_schedule: str | None = _setting(str, "The weights' deviation b_p, in the same forms.")
+    preliminary_windows: int = _setting(int, "Windows before learning starts.", 0, least=0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OfflineSettings(Group):
     """The offline method."""
 
-    snapshots: bool = _setting("learning", bool, "Train on the file's states as they are.")
-    pair_lag: int = _setting("learning", int, "Windows (or snapshots) within a pair.", 1, least=1)
-    rounds: int = _setting("learning", int, "Turns of assimilating and training.", 1, least=1)
-    epochs: int = _setting("learning", int, "Passes over the training pairs.", 1024, least=1)
-    batch_size: int = _setting("learning", int, "Pairs in a batch.", 32, least=1)
-    learning_rate: float = _setting("learning", float, "Adam's step.", 1e-3, least=POSITIVE)
+    snapshots: bool = _setting(bool, "Train on the file's states as they are.")
+    pair_lag: int = _setting(int, "Windows (or snapshots) within a pair.", 1, least=1)
+    rounds: int = _setting(int, "Turns of assimilating and training.", 1, least=1)
+    epochs: int = _setting(int, "Passes over the training pairs.", 1024, least=1)
+    batch_size: int = _setting(int, "Pairs in a batch.", 32, least=1)
+    learning_rate: float = _setting(float, "Adam's step.", 1e-3, least=POSITIVE)
     validation_share: float = _setting(
-        "learning",
-        float,
-        "The last share of the time, kept to validate on.",
-        0.25,
-        least=0,
+        float, "The last share of the time, kept to validate on.", 0.25, least=0
     )
 
 
@@ -341,10 +298,21 @@ class OfflineSettings(Group):
 class RunSettings(Group):
     """Members and workers."""
 
-    seed: int = _setting("run", int, "Fixes every random draw.", 0, least=0)
-    members: int | None = _setting("run", int, "Independent repetitions.", least=1)
-    workers: int = _setting("run", int, "Local processes.", 1, least=1)
-    scheduler: str | None = _setting("run", str, "The address of a Dask scheduler.")
+    seed: int = _setting(int, "Fixes every random draw.", 0, least=0)
+    members: int | None = _setting(int, "Independent repetitions.", least=1)
+    workers: int = _setting(int, "Local processes.", 1, least=1)
+    scheduler: str | None = _setting(str, "The address of a Dask scheduler.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources(ReadingSettings, ModelSettings):
+    """What opens the model and reads the files, which are read by the model's names.
+
+    A `network` may tell that the state is a ring. With an `operator`, the data have other names.
+    """
+
+    network: Any = None
+    operator: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -381,13 +349,21 @@ class Settings(
             raise InputError("Give --background-std or --background-cov, not both.")
         return settings
 
-    def group(self, name: str) -> dict[str, Any]:
-        """The settings whose `Option.group` is `name`."""
-        return {key: getattr(self, key) for key, option in OPTIONS.items() if option.group == name}
+    @property
+    def sources(self) -> Sources:
+        """The part that opens the model and reads files."""
+        return self.only(Sources)
 
 
 GROUPS: tuple[type[Group], ...] = Settings.__bases__[::-1]
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in dataclasses.fields(Settings)}
+# `assimilate` refuses these. It takes a network and predictors for a trained model that needs them.
+LEARN_ONLY = tuple(
+    name
+    for group in (NetworkSettings, JointSettings, AdaptiveSettings, OnlineSettings, OfflineSettings)
+    for name in group.names()
+    if name not in ("network", "predictors", "form")
+)
 _ACCEPTED: dict[type, Any] = {
     bool: bool,
     int: numbers.Integral,
@@ -421,7 +397,7 @@ def _checked(name: str, value: Any) -> Any:
         if not isinstance(value, Mapping):
             example = "numbers, such as forcing=6" if option.holds is float else "columns"
             raise InputError(f"{flag(name)} takes names with {example}.")
-        one = Option("", option.holds, "")
+        one = Option(option.holds, "")
         return {str(key): _checked_one(f"{name} {key}", one, item) for key, item in value.items()}
     if option.many:
         items = [value] if isinstance(value, str | numbers.Real) else value
@@ -435,7 +411,7 @@ def _checked(name: str, value: Any) -> Any:
             amount = float(value)
         except ValueError:
             return value
-        return _checked_one(name, Option("", float, "", least=POSITIVE), amount)
+        return _checked_one(name, Option(float, "", least=POSITIVE), amount)
     if option.choices and option.kind == "code" and isinstance(value, str | numbers.Real):
         named = dataclasses.replace(option, kind=str)
         return (

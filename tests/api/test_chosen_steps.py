@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 import tfhybrid
 from tfhybrid.problem import steps
 from tfhybrid.problem.step_choice import Errors, Stretch
-from tfhybrid.settings import Settings
 
 
 def test_robertsons_problem_gets_the_stiff_scheme_and_agrees_with_radau(capsys):
@@ -27,16 +26,16 @@ def spring(t, y, w=1.0):
 
 def test_a_step_is_as_long_as_the_errors_allow_and_is_doubted_once_a_fit_outruns_it():
     model = tfhybrid.TendencyHybrid(tfhybrid.Physics(spring, dt=1.0, shape=(2,)))
-    stretches, settings = [Stretch.free(np.arange(8.0), np.r_[1.0, 0])], Settings.of({})
+    stretches = [Stretch.free(np.arange(8.0), np.r_[1.0, 0])]
     for noise in (0.1, 1e-3):
         errors = Errors(np.full(2, noise))
-        physics = steps.chosen_step(model, stretches, errors, settings)
+        physics = steps.chosen_step(model, stretches, errors)
         # RK4 errs by h⁴ / 120 in unit time.
         assert 1e-3 / 32 < physics.dt**4 / 120 / noise < 0.05 and physics.scheme == "rk4"
     fitted = tfhybrid.TendencyHybrid(physics)
-    assert steps.step_warnings(fitted, stretches, errors, settings)[1] == []
+    assert steps.step_warnings(fitted, stretches, errors)[1] == []
     fitted = tfhybrid.TendencyHybrid(physics.with_parameters({"w": 8.0}))
-    (warning,) = steps.step_warnings(fitted, stretches, errors, settings)[1]
+    (warning,) = steps.step_warnings(fitted, stretches, errors)[1]
     assert float(warning.split("--dt ")[1].rstrip(".")) <= physics.dt / 4
 
 

@@ -85,7 +85,7 @@ def test_a_tutorials_model_agrees_with_solve_ivp_and_has_its_derivatives(name):
     start, values = np.array(CASES[name][0], float), CASES[name][1]
     before, original = dict(vars(tutorials)), as_scipy_calls_it(name)
     settings = Settings.of({"model": getattr(tutorials, name), "set": values, "dt": 1 / 512})
-    physics = open_model(settings, size=len(start)).physics
+    physics = open_model(settings.sources, size=len(start)).physics
     exact = solve_ivp(original, (0, 1), start, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
     found = TendencyHybrid(physics).forecast(start, 512, every=512)[1]
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-6 * np.abs(exact).max())

@@ -96,7 +96,7 @@ def test_labels_stay_text_and_odd_experiments_are_named(tmp_path):
             {},
             "'004'.* has no values",
         ),
-        (TABLE, {"method": "adaptive", "vary": (), "test_experiments": ()}, "--method joint"),
+        (TABLE, {"method": "adaptive", "vary": (), "test_experiments": ()}, "method='joint'"),
     ],
 )
 def test_bad_input_is_named(table, settings, words):

@@ -31,7 +31,7 @@ def dated(name, step, count):
 
 @pytest.mark.parametrize("when", ["2015-01-01", 2015, 20150101, pd.Timestamp("2015-01-01")])
 def test_a_test_stretch_starts_at_a_date(when):
-    found = is_test_row(dated("flow", "D", 4), Settings.of({"test_from": when}))
+    found = is_test_row(dated("flow", "D", 4), Settings.of({"test_from": when}).test_from)
     assert found.tolist() == [False, False, True, True]
 
 

@@ -120,3 +120,29 @@ def test_missing_products_are_found_from_one_short_record(share, limit):
         )
     print(errors)
     assert np.median(errors) < limit
+
+
+class Decay:
+    variables = ("x",)
+    bounds = {"rate": (0, None)}  # noqa: RUF012
+    dt = 0.25
+
+    def tendency(self, state, rate=0.5):
+        return -rate * state
+
+
+def test_beside_a_network_the_experiments_own_values_lie_about_the_shared_one():
+    generator, times, tables = np.random.default_rng(0), np.arange(0, 6, 0.25), []
+    rates = 0.5 * np.exp(0.3 * generator.normal(size=8))
+    for label, rate in zip("abcdefgh", rates, strict=True):
+        start = [generator.uniform(3, 5)]
+        x = solve(lambda _, x, rate=rate: 0.5 * np.sin(2 * x) - rate * x, start, times)[:, 0]
+        x += 0.01 * generator.normal(size=len(x))
+        tables.append(pd.DataFrame({"experiment": label, "time": times, "x": x}))
+    given = {"model": Decay, "vary": "rate", "obs_std": 0.01, "network": "mlp", "progress": False}
+    summary = tfhybrid.learn(pd.concat(tables), **given).summary
+    shared = summary["parameters"]["rate"]
+    own = np.array([one["value"] for one in shared["experiments"].values()])
+    assert summary["choices"]["network_kept"]
+    # The experiments' changes have a prior mean of 0, so theirs is within a standard error or two.
+    assert abs(own.mean() - shared["value"]) < 2 * own.std(ddof=1) / np.sqrt(8) + 0.01

@@ -27,8 +27,7 @@ from tfhybrid.problem.steps import (
 )
 from tfhybrid.progress import Progress
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings
-from tfhybrid.usercode.user_code import load_network
+from tfhybrid.settings import NetworkSettings, Settings
 
 if TYPE_CHECKING:
     from tfhybrid.evaluation.checks import Check
@@ -38,6 +37,7 @@ if TYPE_CHECKING:
 TRIAL_SIZES = (36, *range(1, 17), 40)
 # A network's output of 1 moves a state by this share of its size in one step.
 OUTPUT_SHARE = 0.01
+STEPS = 6  # In one call of a model, which is the period of a resolvent correction.
 # A state on a bound is moved inside by this share of its size.
 BOUND_INSET = 0.1
 # With no times in a file, a step is chosen on intervals in which the state changes by this share.
@@ -70,9 +70,9 @@ def check(
         raise InputError("Give a file of states, or a --size of at least 1, but not both.")
     require_room(1000 * (size or 0), "Give a smaller --size.")
     if states is not None:
-        series = read_data(chosen, states, STATES_FIRST, need_times=False)
+        series = read_data(chosen.sources, states, STATES_FIRST, need_times=False)
         say(f"Read {series.describe()}")
-    physics = open_model(chosen).physics
+    physics = open_model(chosen.sources).physics
     from tfhybrid.evaluation.checks import Check, check_integration, check_output, first_state
 
     if physics.shape is None and not physics.variables:
@@ -86,18 +86,19 @@ def check(
             say(
                 f"{physics.name} states no size, so it gets {size} values. Change that with --size."
             )
-    opened = open_model(chosen, series, size)
+    opened = open_model(chosen.sources, series, size)
     time = 0.0 if series is None else float(series.times[0])
-    given = read_inputs(chosen, states, series)
+    given = read_inputs(chosen.sources, states, series)
     times = [part.times for part in (series, given) if part is not None]
     is_open, opened = needs_step(opened.physics), with_trial_step(opened, *times)
     time = float(given.times[0]) if series is None and given is not None else time
     inputs = _typical_inputs(opened, [given, series], time, say)
     own = opened.physics.initial_state(np.random.default_rng(0), values_at(inputs, time))
-    state = _typical_state(series, opened.physics, first_state(opened.hybrid(), own), chosen)
+    default = first_state(opened.hybrid(), own)
+    state = _typical_state(series, opened.physics, default, bool(chosen.column))
 
     def hybrid(physics: Physics) -> Hybrid:
-        model = _hybrid(opened._replace(physics=physics), chosen, state)
+        model = _hybrid(physics, opened.trained, chosen.only(NetworkSettings), chosen.seed, state)
         return model.copy(predictors=replace_forcing(model, inputs)) if inputs else model
 
     model = hybrid(opened.physics)
@@ -111,7 +112,9 @@ def check(
             return checks + check_integration(model, state, time)
         stretch = _free_stretch(model, state, time, times, inputs)
         try:
-            physics = chosen_step(model, [stretch], Errors(np.full(state.size, np.nan)), chosen)
+            physics = chosen_step(
+                model, [stretch], Errors(np.full(state.size, np.nan)), chosen.scheme
+            )
         except InputError as error:
             return [*checks, Check("step", False, str(error))]
         interval = np.median(np.diff(stretch.times))
@@ -198,12 +201,12 @@ def _working_shape(physics: Physics, shapes: list[tuple[int, ...]]) -> tuple[int
 
 
 def _typical_state(
-    series: Series | None, physics: Physics, default: np.ndarray, settings: Settings
+    series: Series | None, physics: Physics, default: np.ndarray, ignore_others: bool
 ) -> np.ndarray:
     """Each site's earliest value in the file, and `default` where it has none."""
     state = default.copy()
     if series is not None:
-        columns, sites = match_observed(series, physics, bool(settings.column))
+        columns, sites = match_observed(series, physics, ignore_others)
         rows = series.values[0].reshape(len(series.times), -1)[:, columns]
         earliest = rows[np.isnan(rows).argmin(0), np.arange(len(columns))]
         known = (sites < physics.size) & ~np.isnan(earliest)
@@ -218,26 +221,21 @@ def _typical_state(
     )
 
 
-def _hybrid(opened: Model, settings: Settings, state: np.ndarray) -> Hybrid:
-    from tfhybrid.hybrid.models import ResolventHybrid, Scaling, TendencyHybrid
+def _hybrid(
+    physics: Physics,
+    trained: Hybrid | None,
+    settings: NetworkSettings,
+    seed: int,
+    state: np.ndarray,
+) -> Hybrid:
+    from tfhybrid.hybrid.models import Scaling
+    from tfhybrid.hybrid.predictors import Predictors
+    from tfhybrid.problem.first_model import new_model
 
-    physics, trained, network = opened.physics, opened.trained, settings.network
     if trained is not None and trained.network is not None:
         return trained.variant(physics=physics, estimate=settings.estimate or trained.estimate)
-    if isinstance(network, str) and ":" not in network and not network.endswith(".py"):
-        network = None if network == "none" else network
-    elif network is not None:
-        network = load_network(
-            network, physics, seed=settings.seed, extra_inputs=len(physics.inputs)
-        )
     sizes = np.abs(state).reshape(physics.channels, -1).max(1)
     sizes[sizes == 0] = 1.0
-    resolvent = settings.correction == "resolvent"
-    output = OUTPUT_SHARE * sizes / (1.0 if resolvent else physics.step_size)
-    return (ResolventHybrid if resolvent else TendencyHybrid)(
-        physics,
-        network,
-        estimate=settings.estimate,
-        scaling=Scaling(0.0, sizes, output),
-        seed=settings.seed,
-    )
+    period = 1.0 if settings.correction == "resolvent" else physics.step_size
+    scaling = Scaling(0.0, sizes, OUTPUT_SHARE * sizes / period)
+    return new_model(settings, physics, Predictors.unscaled(physics.inputs), scaling, seed, STEPS)

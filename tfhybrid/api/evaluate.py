@@ -18,6 +18,7 @@ from tfhybrid.evaluation.scores import Skill, average, rmse, skill_of
 from tfhybrid.evaluation.unseen import mean_of_known
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.methods.choice import prepare
+from tfhybrid.methods.four_d_var import FourDVar
 from tfhybrid.progress import Progress
 from tfhybrid.scoring.compared_models import model_names, own_settings, times_trained_on
 from tfhybrid.scoring.evidence import sample
@@ -74,7 +75,9 @@ def evaluate(
     folder, shown, names = StudyFolder(out, "evaluate"), Progress(progress), model_names(models)
     _require_free(folder, overwrite)
     scorers = [
-        Scorer(prepare("assimilate", own.but(method="4dvar"), Progress(progress and not index)))
+        Scorer(
+            prepare("assimilate", own.but(method=FourDVar.name), Progress(progress and not index))
+        )
         for index, own in enumerate([own_settings(chosen, spec, models) for spec in models])
     ]
     problem = scorers[0].problem
@@ -157,7 +160,7 @@ def _best_analyses(scorer: Scorer) -> Analyses:
     One b for all would favour some models.
     """
     settings, (error, pattern) = scorer.problem.settings, scorer.error_pattern()
-    if settings.background_std is not None or settings.background_cov is not None:
+    if settings.has_background_error:
         return scorer.assimilate(settings.window)
     withhold = scorer.can_withhold(settings.window)
 

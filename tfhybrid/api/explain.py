@@ -80,7 +80,7 @@ def explain(
     chosen["correct"] = _items(correct) or problem.settings.correct
     with threadpoolctl.threadpool_limits(1):  # The matrices are small, and more threads only spin.
         summary, curves = explain_case(case, max_terms, Progress(progress).say, **chosen)
-    given = own_physics(problem.settings)
+    given = own_physics(problem.settings.sources)
     model = CorrectedModel.of(problem.physics, given, case.names, case.series, summary)
     found = Explanation({"physics": problem.physics.name, **summary}, curves, model)
     if out is not None:

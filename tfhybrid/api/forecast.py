@@ -27,7 +27,7 @@ from tfhybrid.progress import Progress
 from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.running.run import Run
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings
+from tfhybrid.settings import Settings, Sources
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.posterior_file import read_posterior
 from tfhybrid.storage.run_folder import posterior_beside
@@ -75,6 +75,7 @@ def forecast(
         With `after`, `NAME`, `NAME_low` and `NAME_high` for each variable and quantity.
     """
     chosen = Settings.of({**settings, "model": as_model(model), "members": members})
+    sources = chosen.sources
     if (steps is None) == (after is None):
         raise InputError("Give either --steps, to forecast from whole states, or --after TIME.")
     if steps is None:
@@ -83,19 +84,21 @@ def forecast(
                 "--after gives a range at each time. Drop --every, --members and --start-std."
             )
         require_new_file(out, overwrite)
-        result = simulate_after(states, after, chosen, _settings_of_run(model), Progress(progress))
+        result = simulate_after(
+            states, after, sources, chosen.predictors, _sources_of_run(model), Progress(progress)
+        )
         if out is not None:
             write_simulation(result, Path(out))
         return result
     if steps < 0 or every < 1 or not 0 <= (start_std or 0) < np.inf:
         raise InputError("--steps and --start-std cannot be negative, and --every is at least 1.")
     require_new_file(out, overwrite)
-    series = read_data(chosen, states, ("analysis", "truth", "observations"), need_times=False)
+    series = read_data(sources, states, ("analysis", "truth", "observations"), need_times=False)
     Progress(progress).say(f"Read {series.describe()}")
-    forcing = read_companion(chosen, "predictors", chosen.predictors, series)
+    forcing = read_companion(sources, "predictors", chosen.predictors, series)
     posterior = None if members is None else _posterior(model)
-    opened = open_model(chosen, series)
-    inputs = _inputs(chosen, opened, states, series, steps)
+    opened = open_model(sources, series)
+    inputs = _inputs(sources, opened, states, series, steps)
     series = state_part(series, opened.physics)
     starts = as_states(series, opened.physics)[0]
     if np.isnan(starts).any():
@@ -137,7 +140,7 @@ def forecast(
             variables[name] = ("time", "lead"), values, {"long_name": f"forecast of {name}"}
     if posterior is not None:
         generator = np.random.default_rng(chosen.seed)
-        std = _stated_std(chosen, states, opened.physics) if start_std is None else start_std
+        std = _stated_std(sources, states, opened.physics) if start_std is None else start_std
         drawn = [
             _ensemble_member(
                 model,
@@ -176,10 +179,10 @@ def forecast(
     return result
 
 
-def _settings_of_run(model: Any) -> Settings | None:
+def _sources_of_run(model: Any) -> Sources | None:
     if is_saved(model) and (Path(model) / "run.toml").is_file():
         model = Run(model)
-    return model._settings() if isinstance(model, Run) else None
+    return model._settings().sources if isinstance(model, Run) else None
 
 
 def _posterior(model: Any) -> Posterior:
@@ -195,7 +198,7 @@ def _posterior(model: Any) -> Posterior:
     )
 
 
-def _stated_std(settings: Settings, states: Any, physics: Physics) -> np.ndarray | float:
+def _stated_std(settings: Sources, states: Any, physics: Physics) -> np.ndarray | float:
     """The deviations [time, n] that stand beside the analyses in their file, or else 0."""
     name = f"{settings.variable or 'analysis'}_std"
     try:
@@ -206,7 +209,7 @@ def _stated_std(settings: Settings, states: Any, physics: Physics) -> np.ndarray
 
 
 def _inputs(
-    settings: Settings, opened: Model, source: Any, series: Series, steps: int
+    settings: Sources, opened: Model, source: Any, series: Series, steps: int
 ) -> dict[str, Signal]:
     """The inputs that the user gives. None at all leave a trained model with its own."""
     physics, given = opened.physics, read_inputs(settings, source, series)

@@ -30,7 +30,7 @@ from tfhybrid.progress import Progress
 from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.names import listing
 from tfhybrid.series import Series, spell_time
-from tfhybrid.settings import ReadingSettings, Settings, checked_time
+from tfhybrid.settings import ReadingSettings, Sources, checked_time
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.series_file import write_dataset
 from tfhybrid.storage.table_file import write_table
@@ -40,11 +40,17 @@ if TYPE_CHECKING:
 
 
 def simulate_after(
-    source: Any, after: Any, settings: Settings, learned_with: Settings | None, progress: Progress
+    source: Any,
+    after: Any,
+    settings: Sources,
+    forcing: Any,
+    learned_with: Sources | None,
+    progress: Progress,
 ) -> xr.Dataset:
     """Each variable and quantity with its 90% range, at the data's times beyond `after`.
 
-    `learned_with` are the settings of the model's run, whose way of reading is tried first.
+    `forcing` is the source of the predictors. `learned_with` are the settings of the model's run,
+    whose way of reading is tried first.
     """
     settings, series = _read(source, settings, learned_with)
     progress.say(f"Read {series.describe()}")
@@ -65,7 +71,8 @@ def simulate_after(
             f"{physics.size}. Use `assimilate`, and then `forecast --steps` from its analysis.nc."
         )
     inputs = read_inputs(settings, source, series, experiments=True)
-    held, predictors = holds_inputs(settings, opened.trained), _predictors(settings, opened, series)
+    given = read_companion(settings, "predictors", forcing, series)
+    held, predictors = holds_inputs(settings, opened.trained), _predictors(opened, series, given)
     parts = split_experiments(series, physics, inputs, held, predictors)
 
     from tfhybrid.evaluation.visited import learned_ranges
@@ -116,7 +123,7 @@ def simulate_after(
     )
 
 
-def _read(source: Any, given: Settings, learned_with: Settings | None) -> tuple[Settings, Series]:
+def _read(source: Any, given: Sources, learned_with: Sources | None) -> tuple[Sources, Series]:
     if learned_with is not None:
         own = set(given.changed(ReadingSettings.names()))
         kept = {name: getattr(learned_with, name) for name in set(ReadingSettings.names()) - own}
@@ -127,7 +134,7 @@ def _read(source: Any, given: Settings, learned_with: Settings | None) -> tuple[
     return given, loaded(read_data(given, source, experiments=True))
 
 
-def _observed(series: Series, physics: Physics, settings: Settings) -> Match:
+def _observed(series: Series, physics: Physics, settings: Sources) -> Match:
     """The observed columns. A table of inputs alone has none."""
     named = named_columns(series, own_names(physics))
     if physics.inputs and len(named) == series.shape[0] and set(named) <= set(physics.inputs):
@@ -135,7 +142,7 @@ def _observed(series: Series, physics: Physics, settings: Settings) -> Match:
     return match_observed(series, physics, bool(settings.column))
 
 
-def _predictors(settings: Settings, opened: Model, series: Series) -> dict[str, Signal]:
+def _predictors(opened: Model, series: Series, given: Series | None) -> dict[str, Signal]:
     """The series that only the network reads: from --predictors, or else its own."""
     if opened.trained is None:
         return {}
@@ -143,7 +150,7 @@ def _predictors(settings: Settings, opened: Model, series: Series) -> dict[str, 
     signals = {
         name: Signal(table[:, 0], column) for name, column in zip(own, table.T[1:], strict=False)
     }
-    if (given := read_companion(settings, "predictors", settings.predictors, series)) is not None:
+    if given is not None:
         signals |= predictor_signals(given)
     for name in (wanted := [name for name in own if name not in opened.physics.inputs]):
         times = signals[name].times if name in signals else np.array([np.inf])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.options import Note, ReadOptions, Request
 from tfhybrid.reading.read import read_request
 from tfhybrid.series import Series
-from tfhybrid.settings import OPTIONS, Settings, flag
+from tfhybrid.settings import ReadingSettings, Settings, flag
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,8 +75,8 @@ def inspect(source: Any, **flags: Any) -> Inspection:
 
 
 def _request(flags: dict[str, Any]) -> Request:
-    settings, known = Settings.of(flags), [field.name for field in dataclasses.fields(ReadOptions)]
-    if others := [name for name in flags if name in OPTIONS and name not in known]:
+    settings = Settings.of(flags)
+    if others := [name for name in flags if name not in ReadingSettings.names()]:
         raise InputError(f"{flag(others[0])} says nothing of how to read a file. Drop it.")
-    options = ReadOptions(**{name: getattr(settings, name) for name in known})
+    options = ReadOptions(**vars(settings.only(ReadingSettings)))
     return Request(options, ("observations",), experiments=True, showing=True)

@@ -45,7 +45,7 @@ def learn(
     members: int | None = None,
     workers: int | None = None,
     out: PathLike | None = None,
-    config: PathLike | None = None,
+    config: PathLike | Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = True,
     on_window: OnWindow | None = None,
@@ -78,7 +78,7 @@ def learn(
         workers: The local processes that share the members.
         out: A folder for the results, from which a stopped run can be resumed. Without one
             nothing is written, until `Run.save`.
-        config: A run file. The other arguments win over it.
+        config: A run file, or a dictionary of its settings. The other arguments win over it.
         overwrite: Replace a run that `out` already holds.
         progress: Report on standard error.
         on_window: Called with a dictionary after each window: its `member`, its number `window`,
@@ -108,7 +108,7 @@ def assimilate(
     members: int | None = None,
     workers: int | None = None,
     out: PathLike | None = None,
-    config: PathLike | None = None,
+    config: PathLike | Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = True,
     on_window: OnWindow | None = None,
@@ -157,14 +157,14 @@ def _run(
     *,
     model: object,
     out: PathLike | None,
-    config: PathLike | None,
+    config: PathLike | Mapping[str, Any] | None,
     overwrite: bool,
     progress: bool,
     on_window: OnWindow | None,
     settings: dict[str, Any],
     **named: Any,
 ) -> Run:
-    stored = {} if config is None else read_run_file(config)
+    stored = config if isinstance(config, Mapping) else read_run_file(config) if config else {}
     chosen = merge_settings(stored, {"model": as_model(model), **named, **settings})
     shown = Progress(progress, on_window)
     if (out := out or stored.get("out")) is None:

@@ -87,11 +87,11 @@ def simulate(
     if times is None and chosen.inputs is None:
         raise InputError("Say how many times to observe with --times.")
     require_new_file(out, overwrite)
-    given = read_companion(chosen, "background", start)
-    opened = open_model(chosen, given)
+    given = read_companion(chosen.sources, "background", start)
+    opened = open_model(chosen.sources, given)
     physics = opened.physics
     physics.require_parameters([name for name in vary if name not in physics.variables])
-    table = read_design(chosen, physics.inputs)
+    table = read_design(chosen.sources, physics.inputs)
     if table is None:
         input_signals(physics, [], np.zeros(1))  # Refuses a model that needs some.
     axis, tables = _runs(table, experiments, chosen.members)
@@ -123,7 +123,7 @@ def simulate(
         trial = _model(
             opened, plans[0][0], {name: physics.parameters[name] for name in plans[0][2]}
         )
-        physics = accurate_steps(trial, [plan[:2] for plan in plans], obs_std, chosen)
+        physics = accurate_steps(trial, [plan[:2] for plan in plans], obs_std, chosen.scheme)
         Progress(progress).say(describe_step(physics, opened.physics))
         opened = opened._replace(physics=physics)
     with Progress(progress).bar("Simulating", len(tables) * longest) as advance:

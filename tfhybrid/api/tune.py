@@ -13,7 +13,8 @@ import numpy as np
 
 from tfhybrid.errors import ComputationError, HybridWarning, InputError
 from tfhybrid.keywords import checks_keywords
-from tfhybrid.methods.choice import prepare
+from tfhybrid.methods.choice import method_of, prepare
+from tfhybrid.methods.four_d_var import FourDVar
 from tfhybrid.parallel.tasks import run_tasks
 from tfhybrid.problem.problem import Problem
 from tfhybrid.progress import Progress
@@ -71,11 +72,12 @@ def tune(
         raise InputError(f"--goal must be one of {', '.join(GOALS)}, not {goal!r}.")
     longest = max(windows or WINDOWS)
     chosen = Settings.of({**settings, "observations": observations, "window": longest})
-    if chosen.background_cov is not None or chosen.method not in (None, "4dvar"):
+    method = method_of(chosen.method or FourDVar.name)
+    if chosen.background_cov is not None or type(method) is not FourDVar:
         raise InputError("`tune` is for plain 4D-Var with one deviation. Drop the other setting.")
     folder, shown = StudyFolder(out, "tune"), Progress(progress)
     folder.earlier()
-    problem = prepare("assimilate", chosen.but(method="4dvar"), shown)
+    problem = prepare("assimilate", chosen.but(method=method.name), shown)
     windows = _fitting(windows, problem)
     scorer = Scorer(problem)
     error, pattern = scorer.error_pattern()

@@ -9,6 +9,7 @@ import click
 from tfhybrid.cli import options
 from tfhybrid.cli.help import GroupedCommand
 from tfhybrid.cli.tables import print_run
+from tfhybrid.settings import LEARN_ONLY, Settings
 
 
 @click.command(
@@ -18,11 +19,7 @@ from tfhybrid.cli.tables import print_run
 )
 @click.argument("observations", metavar="OBS", required=False)
 @click.option("--out", metavar="DIR", help="The folder for the results.")
-@options.settings(
-    "network",
-    "predictors",
-    *(f"group:{name}" for name in ("model", "assimilation", "method", "reading", "run")),
-)
+@options.settings(Settings, without=("observations", *LEARN_ONLY))
 @options.config
 @options.overwrite
 @options.quiet
@@ -36,5 +33,5 @@ def command(**given: Any) -> None:
     --method is 4dvar (the default), or adaptive for a smoother that tunes its own background
     errors; --network none says the same.
     """
-    options.require_out(given)
+    given = options.with_run_file(given)
     print_run(options.function("assimilate")(**given))

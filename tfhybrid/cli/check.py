@@ -9,12 +9,13 @@ import click
 from tfhybrid.cli import options
 from tfhybrid.errors import ComputationError
 from tfhybrid.keywords import with_flags
+from tfhybrid.settings import ModelSettings, ReadingSettings
 
 
 @click.command("check")
 @click.argument("states", metavar="[STATES]", required=False)
 @click.option("--size", type=int, help="The number of values in a state, if nothing else says.")
-@options.settings("group:model", "network", "correction", "estimate", "seed", "group:reading")
+@options.settings(ModelSettings, "network", "correction", "estimate", "seed", ReadingSettings)
 @options.quiet
 def command(**given: Any) -> None:
     """Test a model before a long run.

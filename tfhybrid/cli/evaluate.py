@@ -39,10 +39,8 @@ _SCORES = {
     metavar="TIME",
     help="The length of the free run; 0 for none.  [default: 4096 observation intervals]",
 )
-@click.option("--network", metavar="NAME", help="The file.py:name that defines your own layers.")
-@options.settings(
-    "group:model", "group:assimilation", "predictors", "group:reading", without=("model",)
-)
+@options.own_layers
+@options.settings(*options.FOUR_D_VAR, without=("model",))
 @options.overwrite
 @options.quiet
 def command(**given: Any) -> None:

@@ -19,7 +19,7 @@ from tfhybrid.cli import options
 )
 @click.option("--out", metavar="PATH", required=True, help="The file or folder to write.")
 @click.option("--physics", metavar="NAME", help="Your own physics, which savedmodel needs.")
-@click.option("--network", metavar="NAME", help="The file.py:name that defines your own layers.")
+@options.own_layers
 @options.overwrite
 def command(**given: Any) -> None:
     """Write a trained model for use without tfhybrid."""

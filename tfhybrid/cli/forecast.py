@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
+from tfhybrid.settings import ModelSettings, ReadingSettings
 
 
 @click.command("forecast")
@@ -26,7 +27,7 @@ from tfhybrid.cli import options
     "--members", type=int, help="Add an ensemble drawn from the posterior of an adaptive run."
 )
 @click.option("--start-std", type=float, help="Noise on the starting states of the ensemble.")
-@options.settings("group:model", "network", "predictors", "seed", "group:reading")
+@options.settings(ModelSettings, "network", "predictors", "seed", ReadingSettings)
 @options.overwrite
 @options.quiet
 def command(**given: Any) -> None:

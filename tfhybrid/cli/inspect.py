@@ -10,6 +10,7 @@ import tfhybrid
 from tfhybrid.cli import options
 from tfhybrid.cli.tables import print_table
 from tfhybrid.keywords import with_flags
+from tfhybrid.settings import ReadingSettings
 
 if TYPE_CHECKING:
     from tfhybrid.series import Series
@@ -19,7 +20,7 @@ _MOST_ROWS = 60
 
 @click.command("inspect")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
-@options.settings("group:reading")
+@options.settings(ReadingSettings)
 def command(files: tuple[str, ...], **given: Any) -> None:
     """Show how a file is understood: each column's role, and why.
 

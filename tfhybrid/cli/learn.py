@@ -9,6 +9,7 @@ import click
 from tfhybrid.cli import options
 from tfhybrid.cli.help import GroupedCommand
 from tfhybrid.cli.tables import print_run
+from tfhybrid.settings import Settings
 
 
 @click.command(
@@ -18,9 +19,7 @@ from tfhybrid.cli.tables import print_run
 )
 @click.argument("observations", metavar="OBS", required=False)
 @click.option("--out", metavar="DIR", help="The folder for the results.")
-@options.settings(
-    *(f"group:{name}" for name in ("model", "assimilation", "method", "learning", "reading", "run"))
-)
+@options.settings(Settings, without=("observations",))
 @options.config
 @options.overwrite
 @options.quiet
@@ -33,5 +32,5 @@ def command(**given: Any) -> None:
 
     That is all it needs. `tfhybrid init` writes a model to start from.
     """
-    options.require_out(given)
+    given = options.with_run_file(given)
     print_run(options.function("learn")(**given))

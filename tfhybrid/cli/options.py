@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 
 import tfhybrid
 from tfhybrid.errors import InputError
-from tfhybrid.settings import OPTIONS, Settings, Time, flag
+from tfhybrid.settings import (
+    OPTIONS,
+    ErrorSettings,
+    Group,
+    MinimiserSettings,
+    ModelSettings,
+    ReadingSettings,
+    Settings,
+    Time,
+    WindowSettings,
+    flag,
+)
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 _METAVARS = {
@@ -21,6 +31,11 @@ _METAVARS = {
     dict: "NAME=VALUE",
     Time: "TIME",
 }
+# What 4D-Var with a model as it stands takes.
+FOUR_D_VAR: tuple[str | type[Group], ...] = (
+    *(ModelSettings, ReadingSettings, ErrorSettings, WindowSettings, MinimiserSettings),
+    *("truth", "predictors"),
+)
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 
 
@@ -66,13 +81,10 @@ def _option(name: str) -> Decorator:
     return click.option(flag(name), name, help=text, **more)
 
 
-def settings(*wanted: str, without: tuple[str, ...] = ()) -> Decorator:
-    """The flags of some settings, or of whole groups, which are written "group:name"."""
-    names = [
-        name
-        for name, o in OPTIONS.items()
-        if (name in wanted or f"group:{o.group}" in wanted) and name not in without
-    ]
+def settings(*wanted: str | type[Group], without: tuple[str, ...] = ()) -> Decorator:
+    """The flags of some settings, or of whole groups."""
+    asked = {name for one in wanted for name in ([one] if isinstance(one, str) else one.names())}
+    names = [name for name in OPTIONS if name in asked and name not in without]
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         for name in reversed(names):
@@ -83,6 +95,9 @@ def settings(*wanted: str, without: tuple[str, ...] = ()) -> Decorator:
 
 
 config = click.option("--config", metavar="FILE", help="A run file. Flags win over it.")
+own_layers = click.option(
+    "--network", metavar="NAME", help="The file.py:name that defines your own layers."
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace what --out already holds.")
 quiet = click.option(
     "--quiet", "progress", flag_value=False, default=True, help="Show no progress."
@@ -97,9 +112,11 @@ def function(name: str) -> Any:
     return getattr(tfhybrid, name)
 
 
-def require_out(given: dict[str, Any]) -> None:
-    """Refuse a command whose results would go nowhere. Only Python can keep them in memory."""
-    from tfhybrid.storage.run_file import read_document
+def with_run_file(given: dict[str, Any]) -> dict[str, Any]:
+    """The flags with --config read, unless results would go nowhere. Only Python can keep them."""
+    from tfhybrid.storage.run_file import read_run_file
 
-    if not given["out"] and not (given["config"] and "out" in read_document(Path(given["config"]))):
+    stored = {} if given["config"] is None else read_run_file(given["config"])
+    if not (given["out"] or "out" in stored):
         raise InputError("Say where the results go with --out.")
+    return given | {"config": stored}

@@ -8,6 +8,7 @@ import click
 
 from tfhybrid.cli import options
 from tfhybrid.cli.tables import print_run
+from tfhybrid.settings import ReadingSettings
 
 
 @click.command("resume")
@@ -25,7 +26,7 @@ from tfhybrid.cli.tables import print_run
     "inputs",
     "workers",
     "scheduler",
-    "group:reading",
+    ReadingSettings,
 )
 @options.quiet
 def command(**given: Any) -> None:

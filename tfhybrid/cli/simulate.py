@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from tfhybrid.cli import options
+from tfhybrid.settings import ModelSettings, ReadingSettings
 
 
 @click.command("simulate")
@@ -33,10 +34,10 @@ from tfhybrid.cli import options
     help="The random spread of a parameter's logarithm, or of a variable's start. Repeatable.",
 )
 @options.settings(
-    "group:model",
+    ModelSettings,
     "seed",
     "members",
-    "group:reading",
+    ReadingSettings,
     without=("interval", "variable", "site_column", "std_variable"),
 )
 @options.overwrite

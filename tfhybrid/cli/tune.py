@@ -46,9 +46,9 @@ def _grid(kind: Callable[[str], Any], example: str) -> Callable[..., Any]:
     show_default=True,
     help="What should be best.",
 )
-@click.option("--network", metavar="NAME", help="The file.py:name that defines your own layers.")
+@options.own_layers
 @options.settings(
-    *("group:model", "group:assimilation", "predictors", "group:reading", "workers", "scheduler"),
+    *(*options.FOUR_D_VAR, "workers", "scheduler"),
     without=("window", "background_std", "background_cov"),
 )
 @options.overwrite

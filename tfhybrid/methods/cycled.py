@@ -36,12 +36,14 @@ class CycledMethod(Method[Problem]):
         tolerance: The default of `--tolerance`.
         tunes_itself: Whether the method finds its own background errors. It then has something to
             estimate without a network, and a misfit cannot be blamed on `--background-std`.
+        black_box_correction: The default of `--correction` for physics that has no tendency.
         remedy: What to try after a divergence.
         judged_on: Which forecasts the verdict rests on, in words.
     """
 
     tolerance = 1e-3
     tunes_itself = False
+    black_box_correction = "tendency"
     remedy = (
         "Try a smaller --dt, a shorter --window or --method adaptive, and `tfhybrid check` the "
         "model."
@@ -121,10 +123,7 @@ class CycledMethod(Method[Problem]):
             name = trained.network.name.replace("_", "-")
         else:
             network = default_network(physics) if settings.network is None else settings.network
-            # Offline, a resolvent correction spares a black box its finite differences.
-            usual = (
-                "resolvent" if physics.tendency is None and self.name == "offline" else "tendency"
-            )
+            usual = self.black_box_correction if physics.tendency is None else "tendency"
             settings = settings.but(network=network, correction=settings.correction or usual)
             name = network if isinstance(network, str) else ""
         physics.require_parameters(settings.estimate)

@@ -29,7 +29,7 @@ def choose_steps(problem: Problem) -> tuple[dict[str, Any], str]:
     times = times if len(times) > 1 else np.r_[times, times + problem.interval]
     model = problem.model.hybrid(problem.inputs).variant(estimate=settings.estimate)
     stretch = steps.stretch_of(times, states, problem.inputs)
-    chosen = steps.chosen_step(model, [stretch], Errors(guess.error), settings)
+    chosen = steps.chosen_step(model, [stretch], Errors(guess.error), settings.scheme)
     return steps.step_settings(chosen), steps.describe_step(chosen, physics)
 
 
@@ -37,7 +37,7 @@ def check_steps(member: Member, outcome: Outcome, result: Result) -> None:
     """Add the fitted model's `step_error`, from analyses all along the record, to a result."""
     problem, model, records = member.problem, member.model, outcome.records
     # A resolvent correction belongs to its step, and makes up for it by design.
-    if model.period is not None or not steps.states_no_step(member.settings, problem.model):
+    if model.period is not None or not problem.states_no_step:
         return
     count = min(records.rows, 1 + steps.trial_times(problem.physics.size) // problem.length)
     windows = np.unique(np.linspace(0, records.rows - 1, count).astype(int))
@@ -48,7 +48,5 @@ def check_steps(member: Member, outcome: Outcome, result: Result) -> None:
         if np.isfinite(state).all()
     ]
     errors = Errors(member.guess.error)
-    result.derived["step_error"], notes = steps.step_warnings(
-        model, stretches, errors, member.settings
-    )
+    result.derived["step_error"], notes = steps.step_warnings(model, stretches, errors)
     result.warnings += notes

@@ -80,7 +80,7 @@ def _shortage(problem: Problem, form: str, weights: int) -> str:
     if form == "full":
         # The derivatives of a window's states in every unknown, and some square matrices.
         unknowns = physics.size + weights
-        values = unknowns * (3 * (problem.length + 1) * physics.size + 10 * unknowns)
+        values: float = unknowns * (3 * (problem.length + 1) * physics.size + 10 * unknowns)
     elif form == "local":
         columns = ensemble_size(len(physics.periodic)) + weights
         values = 28 * (physics.size + len(problem.columns)) * columns / 2 + 16 * weights**2

@@ -46,14 +46,14 @@ class Joint(Method[WholeRecord]):
 
     def is_default(self, setup: Setup) -> bool:
         settings, series = setup.settings, setup.data.observations
-        if series.doses or len(series.experiment_labels) > 1 or settings.changed(self.own_settings):
+        if series.is_pooled or settings.changed(self.own_settings):
             return True
         has_errors = settings.obs_std is not None or series.std is not None or settings.snapshots
         asked = settings.horizon or settings.test_from is not None or not has_errors
         others = (name for group in _OTHER_METHODS for name in group.names())
         if settings.changed([*_CYCLED_ONLY, *others]) or settings.correction == "resolvent":
             return False
-        named = named_physics(settings)
+        named = named_physics(settings.sources)
         if series.positions or not (asked or (named and (named.inputs or named.open_names))):
             return False
         physics = setup.model.physics
@@ -76,15 +76,13 @@ class Joint(Method[WholeRecord]):
             )
         if trained is not None and trained.period is not None:
             raise InputError("The saved model has a resolvent correction. Use --method adaptive.")
-        estimate = settings.estimate or (trained.estimate if trained else physics.adjustable)
-        estimate = () if estimate == ("none",) and "none" not in physics.parameters else estimate
-        physics.require_parameters([*estimate, *settings.vary])
         if settings.vary and len(setup.data.observations.experiment_labels) < 2:
             raise InputError(
                 "--vary is for parameters that differ between experiments, and the data hold one. "
                 "Use --estimate, or name the labels' column with --experiment-column."
             )
         problem = self.reopen(setup)
+        physics.require_parameters(problem.estimate)
         problem.physics.require_times(problem.series.times.min(), problem.series.times.max())
         if settings.network is None and (trained is None or trained.network is None):
             reads = physics.size + len(problem.parts[0].signals) + 2 * len(settings.season)

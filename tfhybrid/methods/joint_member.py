@@ -60,8 +60,9 @@ class JointMember:
     """
 
     def __init__(self, problem: WholeRecord, index: int) -> None:
-        self.problem, self.settings, self.index = problem, problem.settings, index
-        self.seed, trained = self.settings.seed + index, problem.model.trained
+        self.problem, self.index, self.vary = problem, index, problem.settings.vary
+        self.settings = problem.settings.only(NetworkSettings)
+        self.seed, trained = problem.settings.seed + index, problem.model.trained
         self.was_trained = trained is not None and trained.network is not None
         names = (
             trained.predictors.names
@@ -76,14 +77,7 @@ class JointMember:
 
     def _first_model(self) -> Hybrid:
         problem, physics, trained = self.problem, self.problem.physics, self.problem.model.trained
-        estimate = self.settings.estimate or (trained.estimate if trained else physics.adjustable)
-        estimate = tuple(
-            name for name in (*estimate, *self.settings.vary) if name in physics.parameters
-        )
-        settings, signals = (
-            self.settings.only(NetworkSettings).but(estimate=estimate),
-            problem.parts[0].signals,
-        )
+        settings, signals = self.settings.but(estimate=problem.estimate), problem.parts[0].signals
         if trained is not None and self.was_trained:
             inputs = {name: signals[name] for name in physics.inputs}
             model = trained_model(settings, physics, trained, inputs, problem.data.predictors)
@@ -106,13 +100,18 @@ class JointMember:
         state = physics.within_bounds(np.ones(physics.size)) if state is None else state
         try_model(self.model, state, record.times[0], record.series[0])
 
+    def survey(self) -> selection.Survey:
+        """The physics alone, fitted with each memory in turn."""
+        problem, record = self.problem, self.record
+        propagator = Propagator(self.model.variant(network=None), record.sites, self.vary)
+        fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
+        return selection.survey(fitter, record, fit, problem.labels, problem.noise_is_known)
+
     def search(self, journal: RunJournal) -> Search:
         """Calibrate the physics, and try the network."""
         problem, record, model = self.problem, self.record, self.model
-        propagator = Propagator(model.variant(network=None), record.sites, self.settings.vary)
         journal.say(f"Fitting the physics to {record.has_data.sum()} observed times.")
-        fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
-        surveyed = selection.survey(fitter, record, fit, problem.labels, problem.noise_is_known)
+        surveyed = self.survey()
         validation = Validation(record, self.horizon, surveyed.fitter.starts.known)
         if not validation.folds:
             raise InputError(
@@ -143,7 +142,7 @@ class JointMember:
             model = model.variant(
                 scaling=network_scaling(calibrated.fitter, self.record, calibrated.fit.states)
             )
-        propagator = Propagator(model, self.record.sites, settings.vary)
+        propagator = Propagator(model, self.record.sites, self.vary)
         fitter = confined(calibrated.fitter.with_network(propagator), None)
         first, *others = (
             untrained_weights(model, AVERAGED * self.seed + i) for i in range(AVERAGED)

@@ -23,13 +23,13 @@ from tfhybrid.methods.base import Result
 from tfhybrid.methods.joint_member import JointMember, Search
 from tfhybrid.methods.joint_steps import check_steps
 from tfhybrid.methods.journal import RunJournal
-from tfhybrid.problem.columns import match_observed
-from tfhybrid.problem.layout import Match, state_coordinates
+from tfhybrid.problem.layout import state_coordinates
 from tfhybrid.problem.records import loaded
 from tfhybrid.reading.common.calendars import user_times
 from tfhybrid.reading.common.names import listing
 from tfhybrid.scoring import whole_record
 from tfhybrid.scoring.diagnostics import correction_curves
+from tfhybrid.scoring.undetermined import undetermined_notes
 from tfhybrid.scoring.verdict import verdict
 
 # An experiment is named if its RMSE is this many times the median, and above this many spreads.
@@ -145,7 +145,7 @@ def _parameters(
         return {}, []
     calibrated, chosen = search.calibrated, search.chosen
     propagator, mapping = calibrated.fitter.propagator, calibrated.fitter.propagator.parameters
-    changes = calibrated.fit.weights[propagator.network_size :]
+    changes = calibrated.fit.weights
     try:
         covariance, undetermined = parameter_errors(calibrated.cost, calibrated.fit)
         std = mapping.slopes(changes) * np.sqrt(np.diag(covariance))
@@ -161,10 +161,8 @@ def _parameters(
         if search.keeps_network:
             found[name]["calibrated"] = mapping.values(changes)[index]
     if propagator.vary:
-        own, shared = (
-            own_changes(chosen.cost, chosen.fit),
-            chosen.fit.weights[propagator.network_size :],
-        )
+        own = own_changes(chosen.cost, chosen.fit)
+        shared = chosen.fit.weights[chosen.fitter.propagator.network_size :]
         each = shared + own.values @ propagator.placing
         labels = np.array(member.problem.labels)[member.record.experiment[member.record.begins]]
         for column, name in enumerate(propagator.vary):
@@ -174,12 +172,7 @@ def _parameters(
             rows = zip(labels.tolist(), mapping.values(each)[:, index], errors, strict=True)
             each_own = {label: {"value": value, "std": error} for label, value, error in rows}
             found[name] |= {"spread": spread, "experiments": each_own}
-    names = [name for name, is_open in zip(model.estimate, undetermined, strict=True) if is_open]
-    note = (
-        f"The data cannot determine {listing(names)}: other values fit as well, so first guesses "
-        "have a say. Hold a parameter by leaving it out of --estimate, or observe more."
-    )
-    return found, [note] * bool(names)
+    return found, undetermined_notes(model.estimate, undetermined)
 
 
 def _doubts(
@@ -274,7 +267,7 @@ def _analysis(member: JointMember, chosen: Candidate) -> xr.Dataset:
     series, nodes = problem.series, np.flatnonzero(record.row >= 0)
     outputs = _outputs(member, chosen)[nodes]
     states = outputs[:, : physics.size].reshape(-1, *physics.state_shape)
-    in_state = Match(*(part[problem.match.sites < physics.size] for part in problem.match))
+    in_state = problem.match.below(physics.size)
     space, rows = state_coordinates(physics, series, in_state), record.row[nodes]
     along = "row" if problem.labels else "time"
     about = {"long_name": "state that best fits the whole record", "units": series.units or "1"}
@@ -295,13 +288,11 @@ def _truth_scores(member: JointMember, chosen: Candidate) -> dict[str, float]:
     problem, record = member.problem, member.record
     if problem.data.truth is None or problem.labels:
         return {}
-    truth, n = loaded(problem.data.truth), problem.physics.size
-    columns, sites = match_observed(truth, problem.physics, bool(problem.settings.column))
+    truth = loaded(problem.data.truth)
+    columns, sites = problem.match_columns(truth).below(problem.physics.size)
     slack = 1e-6 * record.spacing
     rows = np.searchsorted(truth.times, record.times - slack).clip(max=len(truth.times) - 1)
     shared = np.abs(truth.times[rows] - record.times) <= slack
     values = truth.values[min(member.index, len(truth.values) - 1)].reshape(len(truth.times), -1)
-    errors = (
-        chosen.fit.states[shared][:, sites[sites < n]] - values[rows[shared]][:, columns[sites < n]]
-    )
+    errors = chosen.fit.states[shared][:, sites] - values[rows[shared]][:, columns]
     return {} if np.isnan(errors).all() else {"srmse": float(np.sqrt(np.nanmean(errors**2)))}

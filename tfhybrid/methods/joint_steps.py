@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.learning.joint.fitting import first_fit
-from tfhybrid.learning.joint.propagator import Propagator
-from tfhybrid.learning.joint.selection import survey
 from tfhybrid.methods.joint_member import JointMember
 from tfhybrid.problem import steps
 from tfhybrid.problem.step_choice import Errors, Stretch, step_error
@@ -37,17 +34,17 @@ def choose_steps(
     Args:
         reopen: Gives the same problem with some other settings.
     """
-    member, settings, before = JointMember(problem, 0), problem.settings, problem.physics
+    member, scheme, before = JointMember(problem, 0), problem.settings.scheme, problem.physics
     errors = Errors(_by_site(member.record, problem.noise(member.record)), HIDDEN_ERROR)
     plain = member.model.variant(network=None)
-    physics = steps.chosen_step(plain, _first_stretches(member), errors, settings)
+    physics = steps.chosen_step(plain, _first_stretches(member), errors, scheme)
     for _ in range(PILOTS if plain.estimate else 0):
         member = JointMember(reopen(steps.step_settings(physics)), 0)
         fitted, stretches, errors = _pilot_fit(member)
         if step_error(fitted, stretches, errors) <= PILOT_SHARE:
             break
         own = dataclasses.replace(fitted.physics, scheme=before.scheme, substeps=before.substeps)
-        physics = steps.chosen_step(fitted.variant(physics=own), stretches, errors, settings)
+        physics = steps.chosen_step(fitted.variant(physics=own), stretches, errors, scheme)
     return steps.step_settings(physics), steps.describe_step(physics, before)
 
 
@@ -55,10 +52,10 @@ def check_steps(
     member: JointMember, model: Hybrid, states: np.ndarray, noise: np.ndarray
 ) -> tuple[dict[str, float], list[str]]:
     """The `step_error` of the fitted model along its trajectory [N, m], and any warning of it."""
-    if not steps.states_no_step(member.settings, member.problem.model):
+    if not member.problem.states_no_step:
         return {}, []
     along = _along(member.record, states, noise, model.physics)
-    error, notes = steps.step_warnings(model, *along, member.settings)
+    error, notes = steps.step_warnings(model, *along)
     return {"step_error": error}, notes
 
 
@@ -108,11 +105,9 @@ def _along(
 def _pilot_fit(member: JointMember) -> tuple[Hybrid, list[Stretch], Errors]:
     """The physics roughly calibrated, and what `_along` gives for its trajectory."""
     problem, record, model = member.problem, member.record, member.model
-    propagator = Propagator(model.variant(network=None), record.sites, member.settings.vary)
-    fitter, fit = first_fit(propagator, record, problem.noise(record), problem.first_state)
-    fitter, fits = survey(fitter, record, fit, problem.labels, problem.noise_is_known)
+    fitter, fits = member.survey()
     fit = fits[len(fits) // 2]
-    values = propagator.parameters.values(fit.weights[propagator.network_size :])
+    values = fitter.propagator.parameters.values(fit.weights)
     physics = problem.physics.with_parameters(dict(zip(model.estimate, values, strict=True)))
     fitted = model.variant(network=None, physics=physics)
     return fitted, *_along(record, fit.states, fitter.noise, physics)

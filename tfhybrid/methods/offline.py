@@ -23,6 +23,7 @@ class Offline(CycledMethod):
 
     name = "offline"
     own_settings = OfflineSettings.names()
+    black_box_correction = "resolvent"  # It spares a black box its finite differences.
     judged_on = (
         "Forecasts within the validation stretch, which chose the best epoch but was not trained "
         "on."

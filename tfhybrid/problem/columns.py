@@ -45,22 +45,8 @@ def own_names(physics: Physics) -> tuple[str, ...]:
 
 
 def take_columns(series: Series, columns: np.ndarray) -> Series:
-    """Some columns of a table. Values that are on disk are not read, and become NaN."""
-    if np.array_equal(columns, np.arange(series.shape[0])):
-        return series
-
-    def take(values: np.ndarray) -> np.ndarray:
-        if isinstance(values, np.ndarray):
-            return values[:, :, columns]
-        return np.broadcast_to(np.nan, (*values.shape[:2], len(columns)))
-
-    return dataclasses.replace(
-        series,
-        values=take(series.values),
-        std=None if series.std is None else take(series.std),
-        coords={series.dims[0]: np.asarray(series.coords[series.dims[0]])[columns]},
-        positions={name: values[columns] for name, values in series.positions.items()},
-    )
+    """`Series.take`, which copies nothing if all the columns stay."""
+    return series if np.array_equal(columns, np.arange(series.shape[0])) else series.take(columns)
 
 
 def other_columns(series: Series, names: Sequence[str], rivals: Sequence[str] = ()) -> np.ndarray:

@@ -23,7 +23,7 @@ from tfhybrid.problem.models import named_physics
 from tfhybrid.reading import ReadOptions, read_array, read_series
 from tfhybrid.reading.common.calendars import on_clock_of
 from tfhybrid.series import Series
-from tfhybrid.settings import FROM_PYTHON, Settings, flag
+from tfhybrid.settings import FROM_PYTHON, ReadingSettings, Settings, Sources, flag
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
 from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.run_folder import RunFolder
@@ -76,8 +76,13 @@ class Data:
         return cls(arrays=stored.arrays, **series)
 
 
+def read_options(settings: ReadingSettings, **changes: Any) -> ReadOptions:
+    """The settings as the readers take them."""
+    return ReadOptions(**vars(settings.only(ReadingSettings)) | changes)
+
+
 def read_data(
-    settings: Settings,
+    settings: Sources,
     source: Any,
     prefer: tuple[str, ...] = ("observations",),
     need_times: bool = True,
@@ -86,7 +91,7 @@ def read_data(
     """The main file of a command, to which every reading flag applies."""
     if source is None:
         raise InputError("Give a file of observations, or name one in the --config file.")
-    options = ReadOptions(**settings.group("reading"))
+    options = read_options(settings)
     how: Any = {"prefer": prefer, "need_times": need_times, "experiments": experiments}
     physics = named_physics(settings) if settings.inputs is not None and settings.column else None
     # --column may name a column of the --inputs file instead.
@@ -95,7 +100,7 @@ def read_data(
 
 
 def read_inputs(
-    settings: Settings, main: Any = None, series: Series | None = None, experiments: bool = False
+    settings: Sources, main: Any = None, series: Series | None = None, experiments: bool = False
 ) -> Series | None:
     """The file of --inputs, or else the inputs that the `main` file holds beside its `series`.
 
@@ -112,7 +117,7 @@ def read_inputs(
         )
     own: dict[str, Any] = {"variable": None, "std_variable": None, "dose": {}}
     own["column"] = {name: title for name, title in settings.column.items() if name in names}
-    options = ReadOptions(**settings.group("reading") | own)
+    options = read_options(settings, **own)
     how: Any = {"prefer": (), "experiments": experiments}
     if settings.inputs is not None:
         # Its times, sheet and experiments may be laid out as in the main file, or be plain.
@@ -134,7 +139,7 @@ def read_inputs(
     return None
 
 
-def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
+def read_design(settings: Sources, inputs: tuple[str, ...]) -> Series | None:
     """The --inputs table of a simulation: its `inputs`, and each --dose under its column's name."""
     if settings.inputs is None:
         if settings.dose:
@@ -142,7 +147,7 @@ def read_design(settings: Settings, inputs: tuple[str, ...]) -> Series | None:
         return None
     if not inputs and not settings.dose:
         raise InputError("The model has no `inputs`, and there is no --dose. Drop --inputs.")
-    options = ReadOptions(**settings.but(dose={}).group("reading"))
+    options = read_options(settings, dose={})
     names, how = (*inputs, *settings.dose.values()), {"prefer": (), "experiments": True}
 
     def read(options: ReadOptions, need_times: bool = True) -> Series:
@@ -172,13 +177,13 @@ def _with_fewer_columns(options: ReadOptions, names: list[str]) -> list[ReadOpti
     ]
 
 
-def _shared_options(settings: Settings, **more: Any) -> ReadOptions:
+def _shared_options(settings: Sources, **more: Any) -> ReadOptions:
     shared = ("time_unit", "date_format", "fill_value", "decimal", "encoding")
     return ReadOptions(**{key: getattr(settings, key) for key in shared}, **more)
 
 
 def read_companion(
-    settings: Settings, name: str, source: Any, main: Series | None = None
+    settings: Sources, name: str, source: Any, main: Series | None = None
 ) -> Series | None:
     """Any of `SERIES` but the observations. It shares their way of writing, and `main`'s clock."""
     if source is None:
@@ -194,7 +199,7 @@ def read_companion(
             )
         )
     if name == "truth" and (settings.variable or settings.column):
-        attempts.append(ReadOptions(**settings.but(std_variable=None).group("reading")))
+        attempts.append(read_options(settings, std_variable=None))
     prefer = {"truth": STATES_FIRST[:2], "background": ("background", *STATES_FIRST[1:])}.get(
         name, ()
     )
@@ -207,7 +212,7 @@ def read_companion(
 
 
 def _first_reading(
-    settings: Settings,
+    settings: Sources,
     source: Any,
     attempts: list[ReadOptions],
     how: dict[str, Any],
@@ -230,7 +235,7 @@ def _first_reading(
     raise faults[0]
 
 
-def _model_names(settings: Settings, source: Any) -> tuple[str, ...]:
+def _model_names(settings: Sources, source: Any) -> tuple[str, ...]:
     """The model's own names. None for a missing file, whose error must not wait for an import."""
     if isinstance(source, str | os.PathLike) and not (
         os.path.exists(source) or set("*?[~") & set(os.fspath(source))  # noqa: PTH110
@@ -243,7 +248,8 @@ def _model_names(settings: Settings, source: Any) -> tuple[str, ...]:
 def read_files(settings: Settings, say: Callable[[str], None], experiments: bool = False) -> Data:
     """Read and check every file that the settings name. They may hold `experiments` if allowed."""
     prefer = STATES_FIRST if settings.snapshots else ("observations",)
-    observations = read_data(settings, settings.observations, prefer, experiments=experiments)
+    sources = settings.sources
+    observations = read_data(sources, settings.observations, prefer, experiments=experiments)
     if settings.obs_std is not None and observations.std is not None:
         message = (
             f"{observations.source} gives each value's error, which is used in place of --obs-std."
@@ -262,10 +268,10 @@ def read_files(settings: Settings, say: Callable[[str], None], experiments: bool
         arrays[name] = values if name == "operator" else _checked_errors(values, name, source)
         arrays |= {} if labels is None else {f"{name}_labels": np.array(labels, str)}
     others = {
-        name: read_companion(settings, name, getattr(settings, name), observations)
+        name: read_companion(sources, name, getattr(settings, name), observations)
         for name in SERIES[1:-1]
     }
-    others["inputs"] = read_inputs(settings, settings.observations, observations, experiments)
+    others["inputs"] = read_inputs(sources, settings.observations, observations, experiments)
     say(f"Read {observations.describe()}")
     return Data(observations, arrays, **others)
 

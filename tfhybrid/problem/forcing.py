@@ -16,7 +16,7 @@ from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.problem.columns import column_labels, named_columns, own_names
 from tfhybrid.reading.common.names import listing
 from tfhybrid.series import Series, spell_time
-from tfhybrid.settings import DataSettings
+from tfhybrid.settings import ModelSettings
 from tfhybrid.storage.series_file import row_blocks
 
 if TYPE_CHECKING:
@@ -168,7 +168,7 @@ def scaled_predictors(
     )
 
 
-def holds_inputs(settings: DataSettings, trained: Hybrid | None) -> bool:
+def holds_inputs(settings: ModelSettings, trained: Hybrid | None) -> bool:
     """Whether inputs are held. A trained model goes on reading them as it was trained to."""
     was_held = trained is None or set(trained.physics.inputs) <= set(trained.predictors.held)
     return was_held and settings.input_interpolation == "hold"

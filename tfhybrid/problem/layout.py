@@ -20,6 +20,10 @@ class Match(NamedTuple):
     columns: np.ndarray
     sites: np.ndarray
 
+    def below(self, size: int) -> Match:
+        """The part within a state of this size, without the observed quantities that follow it."""
+        return Match(self.columns[self.sites < size], self.sites[self.sites < size])
+
 
 def _key(label: object) -> str:
     return str(label).strip().casefold()

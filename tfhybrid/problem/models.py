@@ -19,7 +19,7 @@ from tfhybrid.problem.columns import named_columns, state_part
 from tfhybrid.problem.forcing import Signal, replace_forcing
 from tfhybrid.problem.layout import require_every_site
 from tfhybrid.series import Series
-from tfhybrid.settings import FROM_PYTHON, Settings
+from tfhybrid.settings import FROM_PYTHON, Sources
 from tfhybrid.storage.run_file import names_a_file
 from tfhybrid.storage.saved_models import load_model
 from tfhybrid.usercode.user_code import load_object, load_physics
@@ -61,14 +61,23 @@ def is_hybrid(spec: Any) -> bool:
     return models is not None and isinstance(spec, models.Hybrid)
 
 
+def names_code(spec: Any) -> bool:
+    """Whether `spec` is the user's `file.py:name`, and neither a built-in's name nor an object."""
+    return isinstance(spec, str) and ":" in spec
+
+
 def own_code(name: str, spec: Any) -> Any:
     """The value of a setting such as `method`, with `file.py:name` replaced by what it names."""
+    _require_given_again(name, spec)
+    return load_object(spec) if names_code(spec) else spec
+
+
+def _require_given_again(name: str, spec: Any) -> None:
     if isinstance(spec, str) and spec == FROM_PYTHON:
         raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
-    return load_object(spec) if isinstance(spec, str) and ":" in spec else spec
 
 
-def named_physics(settings: Settings) -> Physics | None:
+def named_physics(settings: Sources) -> Physics | None:
     """The physics as the settings name it, before any data size it. Its names guide the reading."""
     spec = settings.model
     if is_saved(spec):
@@ -80,7 +89,7 @@ def named_physics(settings: Settings) -> Physics | None:
     return _load(spec, settings)
 
 
-def _load(spec: Any, settings: Settings) -> Physics:
+def _load(spec: Any, settings: Sources) -> Physics:
     """An argument with no default is a parameter if it is set, and an input if a flag says so."""
     physics = load_physics(spec) if isinstance(spec, str) else as_physics(spec)
     if physics.open_names and settings.set:
@@ -108,20 +117,15 @@ def _named_by_data(physics: Physics, data: Series | None, size: int | None) -> P
     return dataclasses.replace(physics, variables=names)
 
 
-def open_model(settings: Settings, data: Series | None = None, size: int | None = None) -> Model:
+def open_model(settings: Sources, data: Series | None = None, size: int | None = None) -> Model:
     """The model that the settings name, as large as the states in `data` or as `size` says."""
     spec, trained = settings.model, None
     if spec is None:
         raise InputError("Say which model to use with --model, for example --model lorenz96.")
     for name in ("model", "physics", "network", "operator"):
-        if isinstance(getattr(settings, name), str) and getattr(settings, name) == FROM_PYTHON:
-            raise InputError(f"This run's {name} was a Python object. Pass it again as `{name}`.")
+        _require_given_again(name, getattr(settings, name))
     if is_saved(spec):
-        own = (
-            settings.network
-            if ":" in str(settings.network) and isinstance(settings.network, str)
-            else None
-        )
+        own = settings.network if names_code(settings.network) else None
         trained = load_model(spec, settings.physics, network=own)
     elif is_hybrid(spec):
         trained = spec
@@ -140,7 +144,7 @@ def open_model(settings: Settings, data: Series | None = None, size: int | None 
 
 
 def _sized(
-    physics: Physics, settings: Settings, data: Series | None, size: int | None, keep_step: bool
+    physics: Physics, settings: Sources, data: Series | None, size: int | None, keep_step: bool
 ) -> Physics:
     layout = layout_options(physics.name) if physics.options is not None else {}
     options = {name: value for name, value in settings.set.items() if name in layout}

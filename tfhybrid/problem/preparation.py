@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from tfhybrid.problem.models import is_hybrid, is_saved, named_physics, own_code
-from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings
-from tfhybrid.storage.run_file import read_run_file
+from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings, Sources
 
-PathLike = str | os.PathLike[str]
 CODE = tuple(name for name, option in OPTIONS.items() if option.kind == "code")
 
 
-def gather_settings(config: PathLike | None, **given: Any) -> Settings:
-    """The settings of a run file, overridden by those given."""
-    return merge_settings({} if config is None else read_run_file(Path(config)), given)
-
-
-def merge_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> Settings:
+def merge_settings(stored: Mapping[str, Any], given: Mapping[str, Any] | None = None) -> Settings:
     """The values that were read from a run file, overridden by those given."""
     values = {name: value for name, value in stored.items() if name != "out"}
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name, value in (given or {}).items() if value is not None}
     if isinstance(values.get("set"), dict) and isinstance(given.get("set"), dict):
         given["set"] = values["set"] | given["set"]
     if "workers" in given:  # The file's scheduler would win over them.
@@ -46,7 +37,7 @@ def code_objects(settings: Settings) -> dict[str, Any]:
     }
 
 
-def own_physics(settings: Settings) -> Any:
+def own_physics(settings: Sources) -> Any:
     """What `load_model` must be given to open the run's model."""
     if not OPTIONS["scheme"].is_plain(settings.scheme) and (physics := named_physics(settings)):
         return dataclasses.replace(physics, scheme=own_code("scheme", settings.scheme))

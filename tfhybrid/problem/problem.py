@@ -21,7 +21,7 @@ from tfhybrid.assimilation.operators import (
 from tfhybrid.assimilation.timetable import check_span, plan_windows, snap_times, typical_interval
 from tfhybrid.backend import tf
 from tfhybrid.errors import InputError
-from tfhybrid.problem.columns import match_observed, other_columns, state_part, take_columns
+from tfhybrid.problem.columns import other_columns, state_part, take_columns
 from tfhybrid.problem.data import Data
 from tfhybrid.problem.forcing import holds_inputs, input_signals
 from tfhybrid.problem.layout import Match, as_states, match_sites, state_coordinates
@@ -71,14 +71,14 @@ class Problem(Setup):
 
     def __init__(self, settings: Settings, files: Data, command: str = "assimilate") -> None:
         super().__init__(settings, files, command)
-        data, matrix = files.observations, files.arrays.get("operator")
-        if data.doses or (data.experiments is not None and len(data.experiment_labels) > 1):
+        data, matrix, sources = files.observations, files.arrays.get("operator"), settings.sources
+        if data.is_pooled:
             raise InputError(
                 f"{data.source} holds {'doses' if data.doses else 'several experiments'}, which "
                 "only `learn --method joint` takes. Use that."
             )
         if matrix is not None:
-            inputs = physics.inputs if (physics := named_physics(settings)) else ()
+            inputs = physics.inputs if (physics := named_physics(sources)) else ()
             matrix = _with_a_row_per_value(matrix, take_columns(data, other_columns(data, inputs)))
         size = None if matrix is None else matrix.shape[1]
         sized_by = (
@@ -86,10 +86,11 @@ class Problem(Setup):
             if files.background is not None and settings.operator is not None
             else data
         )
-        self.model = open_model(settings, None if data.positions else sized_by, size)
+        self.model = open_model(sources, None if data.positions else sized_by, size)
         if self.physics.shape is None:
-            self.model = open_model(settings, data, size)
-        self.training_rows = int(np.count_nonzero(~is_test_row(data, settings)))
+            self.model = open_model(sources, data, size)
+        is_test = is_test_row(data, settings.test_from, settings.date_format)
+        self.training_rows = int(np.count_nonzero(~is_test))
         require_horizon(settings.horizon, self.training_rows)
         self.interval = typical_interval(data.times[: self.early_rows], self.physics.dt or 1.0)
         if self.physics.dt is None and self.physics.name == "none":
@@ -117,10 +118,6 @@ class Problem(Setup):
             self.times[: self.training_rows], self.length, self.shift, self.longest_gap
         )
         self.obs_std, self.obs_correlation = self._observation_errors(data)
-
-    @property
-    def physics(self) -> Any:
-        return self.model.physics
 
     @property
     def early_rows(self) -> int:
@@ -175,8 +172,8 @@ class Problem(Setup):
             return operator, columns
         if data.positions and physics.periodic:
             return PointOperator(*interpolation_weights(physics, data.positions)), columns
-        columns, sites = match_observed(data, physics, bool(self.settings.column))
-        self.match = Match(columns[sites < physics.size], sites[sites < physics.size])
+        columns, sites = match = self.match_columns(data)
+        self.match = match.below(physics.size)
         if sites.max() < physics.size:
             return PointOperator.select(sites), columns
         return QuantityOperator(sites), columns
@@ -320,8 +317,7 @@ class Truth:
 
     def __init__(self, series: Series, problem: Problem) -> None:
         self._values, self._size = series.values, problem.physics.size
-        columns, sites = match_observed(series, problem.physics, bool(problem.settings.column))
-        self._match = Match(columns[sites < self._size], sites[sites < self._size])
+        self._match = problem.match_columns(series).below(self._size)
         self._tolerance = 1e-6 * problem.physics.step_size
         joined = np.r_[problem.data.observations.times[0], series.times]
         self.times = snap_times(joined, problem.physics.step_size, distinct=False)[1:]

@@ -32,12 +32,7 @@ class Part(NamedTuple):
 
 def loaded(series: Series) -> Series:
     """The series with its values in memory."""
-
-    def load(values: np.ndarray) -> np.ndarray:
-        return np.stack([values[member, :] for member in range(values.shape[0])])
-
-    std = None if series.std is None else load(series.std)
-    return dataclasses.replace(series, values=load(series.values), std=std)
+    return series.mapped(lambda rows: np.stack([rows[i, :] for i in range(rows.shape[0])]))
 
 
 def split_experiments(
@@ -83,16 +78,11 @@ def _rows_by_label(series: Series) -> Iterator[tuple[str, np.ndarray]]:
     yield from zip(map(str, labels), rows, strict=True)
 
 
-def output_names(
-    physics: Physics, series: Series | None = None, match: Match | None = None
-) -> list[str]:
+def output_names(physics: Physics, series: Series, match: Match) -> list[str]:
     """A name for each value of the state, and then those of the physics' own quantities."""
     names = list(physics.variables) if len(physics.variables) == physics.size else []
     if not names:
-        in_state = (
-            None if match is None else Match(*(part[match.sites < physics.size] for part in match))
-        )
-        axes = list(state_coordinates(physics, series, in_state).values())
+        axes = list(state_coordinates(physics, series, match.below(physics.size)).values())
         labels = axes[0] if len(axes) == 1 else range(physics.size)
         names = [label if isinstance(label, str) else f"x{label}" for label in labels]
     return [*map(str, names), *physics.quantities]

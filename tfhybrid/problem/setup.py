@@ -5,9 +5,14 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
+from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
+from tfhybrid.problem.columns import match_observed
 from tfhybrid.problem.data import Data
-from tfhybrid.problem.models import Model, open_model
+from tfhybrid.problem.layout import Match
+from tfhybrid.problem.models import Model, named_physics, open_model
+from tfhybrid.problem.steps import needs_step
+from tfhybrid.series import Series
 from tfhybrid.settings import Settings
 
 if TYPE_CHECKING:
@@ -32,7 +37,21 @@ class Setup:
     @functools.cached_property
     def model(self) -> Model:
         """The physics, and the trained hybrid that it came in. Opening it loads TensorFlow."""
-        return open_model(self.settings, self.data.observations)
+        return open_model(self.settings.sources, self.data.observations)
+
+    @property
+    def physics(self) -> Physics:
+        return self.model.physics
+
+    @property
+    def states_no_step(self) -> bool:
+        """Whether the step is ours or that of --dt, and not one that the model's author states."""
+        own = named_physics(self.settings.sources) if self.model.trained is None else None
+        return own is not None and needs_step(own)
+
+    def match_columns(self, series: Series) -> Match:
+        """Which columns of a series are observations of the model, and of what."""
+        return match_observed(series, self.physics, bool(self.settings.column))
 
     @functools.cached_property
     def members(self) -> int:

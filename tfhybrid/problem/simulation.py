@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from tfhybrid.problem.step_choice import Errors
 from tfhybrid.problem.steps import chosen_step, stretch_of
 from tfhybrid.reading.common.names import find
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -79,7 +78,7 @@ def plan_experiment(
 
 
 def accurate_steps(
-    model: Hybrid, runs: Sequence[tuple[Design, np.ndarray]], obs_std: float, settings: Settings
+    model: Hybrid, runs: Sequence[tuple[Design, np.ndarray]], obs_std: float, scheme: Any
 ) -> Physics:
     """The model's physics, with steps that serve some experiments from their starts [n]."""
     physics, stretches = model.physics, []
@@ -96,7 +95,7 @@ def accurate_steps(
         stretches.append(stretch._replace(series=np.transpose(series)) if series else stretch)
     is_finer = obs_std < RELATIVE_ERROR * np.abs(runs[0][1]).max()
     errors = Errors(np.full(physics.size, obs_std if is_finer else np.nan), RELATIVE_ERROR)
-    return chosen_step(model, stretches, errors, settings)
+    return chosen_step(model, stretches, errors, scheme)
 
 
 def true_states(

@@ -7,7 +7,6 @@ import pandas as pd
 
 from tfhybrid.errors import InputError
 from tfhybrid.series import Series, spell_time
-from tfhybrid.settings import Settings
 
 
 def as_label(
@@ -29,11 +28,13 @@ def as_label(
     raise fault
 
 
-def is_test_row(series: Series, settings: Settings) -> np.ndarray:
+def is_test_row(
+    series: Series, test_from: float | str | None, date_format: str | None = None
+) -> np.ndarray:
     """[time]: whether each row is at or after --test-from."""
-    if settings.test_from is None:
+    if test_from is None:
         return np.zeros(len(series.times), bool)
-    start = as_label(series, settings.test_from, "--test-from", settings.date_format)
+    start = as_label(series, test_from, "--test-from", date_format)
     later = series.labels >= start
     if series.labels.dtype.kind != "M":
         later |= np.isclose(series.labels, start, rtol=1e-12, atol=0)

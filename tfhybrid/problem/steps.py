@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfhybrid.assimilation.timetable import snap_times
-from tfhybrid.dynamics.named_schemes import STIFF_SCHEME, USUAL_SCHEME
+from tfhybrid.dynamics.named_schemes import USUAL_SCHEME
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import HybridWarning
 from tfhybrid.problem.forcing import SAME_TIME, Signal
-from tfhybrid.problem.models import Model, named_physics
+from tfhybrid.problem.models import Model
 from tfhybrid.problem.step_choice import Errors, Stretch, choose_step, step_error, usual_length
-from tfhybrid.settings import Settings
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -30,12 +29,6 @@ MOST_INTERVALS, MOST_VALUES, FEWEST_INTERVALS = 384, 2**15, 16
 def needs_step(physics: Physics) -> bool:
     """Whether a step is to be chosen. A fixed step, or no physics, leaves no choice."""
     return physics.dt is None and not physics.has_fixed_step and physics.name != "none"
-
-
-def states_no_step(settings: Settings, model: Model) -> bool:
-    """Whether the step is ours or that of --dt, and not one that the model's author vouches for."""
-    own = named_physics(settings) if model.trained is None else None
-    return own is not None and needs_step(own)
 
 
 def with_trial_step(model: Model, *times: Any) -> Model:
@@ -93,10 +86,10 @@ def stretch_of(
 
 
 def chosen_step(
-    model: Hybrid, stretches: Sequence[Stretch], errors: Errors, settings: Settings
+    model: Hybrid, stretches: Sequence[Stretch], errors: Errors, scheme: Any = None
 ) -> Physics:
-    """The physics with the steps that it needs. A scheme that the user names is kept."""
-    is_free = settings.scheme is None and model.physics.scheme == USUAL_SCHEME
+    """The physics with the steps that it needs. A `scheme` that the user names is kept."""
+    is_free = scheme is None and model.physics.scheme == USUAL_SCHEME
     # Steps that are too long are tried on purpose, and what goes wrong in them is no news.
     with warnings.catch_warnings(action="ignore"):
         physics = choose_step(model, stretches, errors, may_change_scheme=is_free)
@@ -118,20 +111,20 @@ def step_flags(physics: Physics) -> str:
 
 def describe_step(physics: Physics, before: Physics) -> str:
     """What was chosen for a model that was as `before`, in a sentence or two."""
-    is_stiff = physics.scheme == STIFF_SCHEME != before.scheme
+    is_stiff = physics.scheme != before.scheme  # Nothing else changes it.
     why = f"{physics.name} is stiff, so it gets an implicit scheme. " if is_stiff else ""
     return f"{why}Chose {step_flags(physics)}, by halving the step until the result stood still."
 
 
 def step_warnings(
-    model: Hybrid, stretches: Sequence[Stretch], errors: Errors, settings: Settings
+    model: Hybrid, stretches: Sequence[Stretch], errors: Errors
 ) -> tuple[float, list[str]]:
     """The `step_error` of a fitted model, and a warning with better steps if it is too large."""
     with warnings.catch_warnings(action="ignore"):
         error = step_error(model, stretches, errors)
     if error <= WORST_SHARE:
         return error, []
-    better = chosen_step(model, stretches, errors, settings.but(scheme=None))
+    better = chosen_step(model, stretches, errors)
     size = f"by {error:.2g} times the observations' error" if np.isfinite(error) else "utterly"
     return error, [
         f"The steps are too long for the fitted model: halving them changes a forecast over one "

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import HybridWarning, InputError
-from tfhybrid.problem.columns import match_observed, state_part
+from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.data import Data
 from tfhybrid.problem.forcing import holds_inputs, predictor_signals
 from tfhybrid.problem.layout import Match, as_states
@@ -52,10 +51,11 @@ class WholeRecord(Setup):
     def __init__(self, settings: Settings, data: Data, command: str = "learn") -> None:
         super().__init__(settings, data, command)
         self.series = series = loaded(data.observations)
-        self.is_test = is_test_row(series, settings) | self._in_test_experiment()
+        self.is_test = is_test_row(series, settings.test_from, settings.date_format)
+        self.is_test |= self._in_test_experiment()
         self.has_trial_step = needs_step(self.physics)
         self.model = with_trial_step(self.model, series.times[~self.is_test])
-        match = match_observed(series, self.physics, bool(settings.column))
+        match = self.match_columns(series)
         seen = ~np.isnan(series.values.reshape(*series.values.shape[:2], -1)[..., match.columns])
         seen = seen.all(0) & ~self.is_test[:, None]
         self.names = output_names(self.physics, series, match)
@@ -71,8 +71,12 @@ class WholeRecord(Setup):
             require_whole_steps(self.physics, series.times[part.rows])
 
     @property
-    def physics(self) -> Physics:
-        return self.model.physics
+    def estimate(self) -> tuple[str, ...]:
+        """The parameters to fit: by default a trained model's own, or else all that can be."""
+        physics, trained = self.physics, self.model.trained
+        names = self.settings.estimate or (trained.estimate if trained else physics.adjustable)
+        names = () if names == ("none",) and "none" not in physics.parameters else names
+        return (*names, *self.settings.vary)
 
     @property
     def labels(self) -> list[str]:

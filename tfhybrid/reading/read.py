@@ -181,14 +181,7 @@ def _by_label(variables: list[Variable], request: Request) -> Series | None:
         series = series_from_variables(variables, replace(request, options=options))
     except InputError:
         return None
-    axis = series.dims[0]
-    labels = np.asarray(series.coords[axis])
+    labels = np.asarray(series.coords[series.dims[0]])
     if labels.dtype.kind != "U" or series.positions or not wanted <= set(map(key, labels)):
         return None
-    kept = np.array([key(label) in wanted for label in labels])
-    return replace(
-        series,
-        values=series.values[:, :, kept],
-        std=None if series.std is None else series.std[:, :, kept],
-        coords={**series.coords, axis: labels[kept]},
-    )
+    return series.take([key(label) in wanted for label in labels])

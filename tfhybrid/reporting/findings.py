@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from tfhybrid.keywords import with_flags
-from tfhybrid.methods.choice import METHODS
+from tfhybrid.methods.choice import BUILT_IN_METHODS, METHODS
 from tfhybrid.reporting.run import Run
 
 # Beyond these limits the page raises a doubt.
@@ -246,9 +246,8 @@ def setting_tables(runs: Sequence[Run]) -> list[Table]:
 
 def _used(run: Run) -> dict[str, Any]:
     """The run's settings, without those of other methods."""
-    method = run.settings.get("method")
-    unused = {name for one in METHODS if one.name != method for name in one.own_settings}
-    unused -= {name for one in METHODS if one.name == method for name in one.own_settings}
+    method = BUILT_IN_METHODS.get(str(run.settings.get("method")))
+    unused = {name for one in METHODS if one is not method for name in one.own_settings}
     return {name: value for name, value in run.settings.items() if name not in unused}
 
 

@@ -59,7 +59,7 @@ def complete(
         results = [load_result(folder, done[index]) for index in members]
         write_up(folder, document, combine(problem, results, about, notes, began))
     folder.forget_replaced()
-    return require_ok(Run(folder.path, own_physics(settings)))
+    return require_ok(Run(folder.path, own_physics(settings.sources)))
 
 
 def _is_written_up(folder: RunFolder) -> bool:
@@ -83,7 +83,7 @@ def _member_task(path: str, index: int) -> Entry:
     if not folder.run_file.is_file():
         raise InputError(f"A worker cannot see {path}. Put --out on a shared file system.")
     document = read_document(folder.run_file)
-    settings = merge_settings(read_run_file(folder.run_file, document), {})
+    settings = merge_settings(read_run_file(folder.run_file, document))
     problem = reopen(document["command"], settings, Data.restore(folder))
     return _finish_member(folder, problem, index, Progress(False))
 

@@ -17,12 +17,12 @@ from tfhybrid.backend import tf
 from tfhybrid.evaluation.unseen import predicted
 from tfhybrid.methods.choice import reopen
 from tfhybrid.problem.data import SERIES, Data
-from tfhybrid.problem.preparation import gather_settings
+from tfhybrid.problem.preparation import merge_settings
 from tfhybrid.problem.problem import Problem
 from tfhybrid.scoring.scoring import Scorer
 from tfhybrid.settings import OPTIONS, Settings
 from tfhybrid.storage.checkpoints import Checkpoint, load_checkpoints, save_checkpoint
-from tfhybrid.storage.run_file import run_document, write_document
+from tfhybrid.storage.run_file import read_run_file, run_document, write_document
 from tfhybrid.storage.run_folder import RunFolder
 
 _NO_EFFECT = ("window", "shift", "workers", "scheduler")
@@ -102,7 +102,7 @@ def score_point(
     """Score one window and deviation. If `relative`, b is scaled by each site's usual error."""
     if ticket not in _open:
         folder = RunFolder(Path(path))
-        settings = gather_settings(folder.checkpoints / "settings.toml")
+        settings = merge_settings(read_run_file(folder.checkpoints / "settings.toml"))
         _open.clear()
         _open[ticket] = Scorer(reopen("assimilate", settings, Data.restore(folder, lazy=False)))
     scorer = _open[ticket]

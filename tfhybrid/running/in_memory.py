@@ -73,7 +73,7 @@ class RunInMemory(Run):
     ) -> None:
         self._problem, self._stores, self._results = problem, stores, results
         self._whole, self._notes = whole, notes
-        self._physics = own_physics(problem.settings)
+        self._physics = own_physics(problem.settings.sources)
         if is_hybrid(self._physics):
             self._physics = self._physics.physics
 

@@ -13,15 +13,13 @@ from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.errors import HybridWarning, InputError
 from tfhybrid.running.newer_sites import on_same_sites
 from tfhybrid.series import Series
-from tfhybrid.settings import Settings
+from tfhybrid.settings import Sources
 from tfhybrid.storage.series_file import JoinedRows, flat_rows, row_blocks
 
 _EXTENDED = " and newer data"
 
 
-def read_newer(
-    read: Callable[[Settings], Series], settings: Settings
-) -> tuple[Series, float | None]:
+def read_newer(read: Callable[[Sources], Series], settings: Sources) -> tuple[Series, float | None]:
     """Newer data, and the time between its rows if it has no times of its own."""
     series, interval = read(settings), settings.interval
     if interval is None or not np.array_equal(

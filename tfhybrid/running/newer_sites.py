@@ -21,7 +21,7 @@ def on_same_sites(old: Series, new: Series) -> tuple[Series, Series]:
         raise _other_shape(old, new)
     if sorted(old.dims) == sorted(new.dims) and old.dims != new.dims:
         order = (0, 1, *(2 + new.dims.index(dim) for dim in old.dims))
-        new = dataclasses.replace(_changed(new, lambda part: part.transpose(order)), dims=old.dims)
+        new = new.mapped(lambda part: part.transpose(order), dims=old.dims)
     for axis, (dim, their_dim) in enumerate(zip(old.dims, new.dims, strict=True)):
         same_coordinates = bool(old.positions) and set(old.positions) == set(new.positions)
         if dim in old.labelled and their_dim in new.labelled:
@@ -76,11 +76,6 @@ def _points(series: Series) -> list[str]:
     return [" ".join(point) for point in zip(*columns, strict=True)]
 
 
-def _changed(series: Series, change: Any) -> Series:
-    std = None if series.std is None else change(series.std)
-    return dataclasses.replace(series, values=change(series.values), std=std)
-
-
 def _spread_out(series: Series, axis: int, places: list[int], size: int) -> Series:
     def spread(part: np.ndarray) -> np.ndarray:
         last = np.moveaxis(part, 2 + axis, -1)
@@ -88,7 +83,7 @@ def _spread_out(series: Series, axis: int, places: list[int], size: int) -> Seri
         wide[..., places] = last
         return np.moveaxis(wide, -1, 2 + axis)
 
-    return _changed(series, spread)
+    return series.mapped(spread)
 
 
 def _with_points(old: Series, new: Series, added: list[int]) -> Series:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tfhybrid.errors import InputError
-from tfhybrid.problem.models import is_hybrid, is_saved
+from tfhybrid.methods.choice import BUILT_IN_METHODS
+from tfhybrid.problem.models import is_hybrid, is_saved, names_code
 from tfhybrid.problem.preparation import own_physics
 from tfhybrid.problem.problem import Problem
 from tfhybrid.problem.whole_record import WholeRecord
@@ -40,14 +41,14 @@ def reopened(
     if physics is not None and not is_hybrid(settings.model):
         settings = settings.but(**{role: physics})
     _require_physics(getattr(settings, role))
-    network = network or (settings.network if ":" in _text(settings.network) else None)
+    network = network or (settings.network if names_code(settings.network) else None)
     learned = None
     if summary["command"] == "learn":
-        learned = run._learned(member, own_physics(settings), network)
+        learned = run._learned(member, own_physics(settings.sources), network)
     operator = data.arrays.get("operator", settings.operator if operator is None else operator)
     settings = settings.but(operator=operator, network=_for_layout(settings, network))
-    series = data.observations
-    is_whole = summary["method"] == "joint" or series.doses or len(series.experiment_labels) > 1
+    method = BUILT_IN_METHODS.get(summary["method"])
+    is_whole = (method is not None and method.takes_experiments) or data.observations.is_pooled
     return (WholeRecord if is_whole else Problem)(settings, data, summary["command"]), learned
 
 
@@ -63,7 +64,7 @@ def _for_layout(settings: Settings, network: str | None) -> str | None:
 def _require_physics(spec: Any) -> None:
     if _text(spec) == FROM_PYTHON:
         raise InputError("This run's physics was a Python object. Give it again with `physics=`.")
-    where = split_spec(spec)[0] if ":" in _text(spec) and not is_saved(spec) else ""
+    where = split_spec(spec)[0] if names_code(spec) and not is_saved(spec) else ""
     if where.endswith(".py") and not Path(where).expanduser().is_file():
         raise InputError(
             f"This run's physics was in {where}, which is gone. Say where it is now with "

@@ -21,7 +21,7 @@ from tfhybrid.running.newer_data import append_newer, read_newer
 from tfhybrid.running.results import noted_warnings
 from tfhybrid.running.run import Run
 from tfhybrid.series import Series
-from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings, flag
+from tfhybrid.settings import FROM_PYTHON, ReadingSettings, Settings, Sources, flag
 from tfhybrid.storage.checkpoints import load_checkpoints
 from tfhybrid.storage.run_file import (
     fixed_settings,
@@ -49,7 +49,7 @@ def go_on(folder: RunFolder, observations: Any, given: dict[str, Any], progress:
             _require_unedited(folder, start.facts["settings"], fixed_settings(document))
             notes += start.facts["warnings"]
             break
-        changes = _changes(merge_settings(stored, {}), given, "operator" in data.arrays)
+        changes = _changes(merge_settings(stored), given, "operator" in data.arrays)
         settings = merge_settings(stored, changes)
         sources = {"observations": observations} | {name: given.get(name) for name in _COMPANIONS}
         longer = _longer_series(data, merge_settings(stored, given), sources, progress)
@@ -81,7 +81,7 @@ def _changes(stored: Settings, given: dict[str, Any], has_matrix: bool) -> dict[
         old, new = getattr(stored, name), getattr(checked, name)
         if name in _WHERE or (name in CODE and _stands_in(name, old, new, has_matrix)):
             changes[name] = new
-        elif name in _COMPANIONS or (OPTIONS[name].group == "reading" and name != "time_unit"):
+        elif name in _COMPANIONS or (name in ReadingSettings.names() and name != "time_unit"):
             continue
         elif type(old) is not type(new) or old != new:
             raise InputError(f"{flag(name)} cannot change in the middle of a run. {_START_AGAIN}")
@@ -112,13 +112,13 @@ def _longer_series(
     for name, source in sources.items():
         if source is None:
             continue
-        read = functools.partial(_read, name, source)
+        read = functools.partial(_read, name, source, settings.snapshots)
         if beside and name == "inputs":
             read = functools.partial(_inputs_beside, data.observations, source)
         if (old := getattr(data, name)) is None:
-            longer[name] = read(settings)
+            longer[name] = read(settings.sources)
             continue
-        newer, interval = read_newer(read, settings)
+        newer, interval = read_newer(read, settings.sources)
         if name == "observations" and data.inputs is not None:
             # The run keeps these apart from its observations.
             apart = set(column_labels(data.inputs)) - set(column_labels(old))
@@ -132,13 +132,13 @@ def _longer_series(
     return longer
 
 
-def _read(name: str, source: Any, settings: Settings) -> Any:
+def _read(name: str, source: Any, snapshots: bool, settings: Sources) -> Any:
     if name != "observations":
         return read_companion(settings, name, source)
-    return read_data(settings, source, STATES_FIRST if settings.snapshots else ("observations",))
+    return read_data(settings, source, STATES_FIRST if snapshots else ("observations",))
 
 
-def _inputs_beside(observations: Series, source: Any, settings: Settings) -> Series:
+def _inputs_beside(observations: Series, source: Any, settings: Sources) -> Series:
     if (inputs := read_inputs(settings, source, observations)) is None:
         raise InputError("The newer observations lack the model's inputs. Give them with --inputs.")
     return inputs

@@ -85,7 +85,7 @@ class Run:
         return Run(folder, self._physics)
 
     def _settings(self) -> Settings:
-        return merge_settings(read_run_file(self._folder.run_file), {})
+        return merge_settings(read_run_file(self._folder.run_file))
 
     def _data(self) -> Data:
         from tfhybrid.problem.data import Data

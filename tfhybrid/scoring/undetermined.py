@@ -24,7 +24,12 @@ def undetermined_parameters(member: Member, outcome: Outcome) -> list[str]:
     is_open = _can_be_offset(member, outcome)
     if outcome.posterior is not None:
         is_open |= outcome.posterior.std[own] > KEPT_SHARE * outcome.posterior.unit[own]
-    names = [name for name, left in zip(model.estimate, is_open, strict=True) if left]
+    return undetermined_notes(model.estimate, is_open)
+
+
+def undetermined_notes(estimate: tuple[str, ...], is_open: np.ndarray) -> list[str]:
+    """That warning, for the estimated parameters that are marked."""
+    names = [name for name, left in zip(estimate, is_open, strict=True) if left]
     note = (
         f"The data cannot determine {listing(names)}: other values fit as well, so first guesses "
         "have a say. Hold a parameter by leaving it out of --estimate, or observe more."

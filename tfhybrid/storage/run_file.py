@@ -17,7 +17,7 @@ import numpy as np
 import tomli_w
 
 from tfhybrid.errors import InputError
-from tfhybrid.settings import FROM_PYTHON, OPTIONS, Settings, Time
+from tfhybrid.settings import FROM_PYTHON, LEARN_ONLY, OPTIONS, ReadingSettings, Settings, Time
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
@@ -101,11 +101,9 @@ def _fault(name: str, value: Any) -> str | None:
 def run_document(command: str, settings: Settings, home: Path) -> dict[str, Any]:
     """The run file for the folder `home`: every setting that has a value, and the versions."""
     document: dict[str, Any] = {"format_version": FORMAT_VERSION, "command": command}
-    for name, option in OPTIONS.items():
+    for name in OPTIONS:
         value = getattr(settings, name)
-        # `assimilate` takes these two for a trained model that needs them.
-        unused = option.group == "learning" and name not in ("network", "predictors")
-        if value is not None and (command == "learn" or not unused):
+        if value is not None and (command == "learn" or name not in LEARN_ONLY):
             document[name] = _as_written(name, value, home)
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
@@ -125,8 +123,7 @@ def fixed_settings(document: Mapping[str, Any]) -> dict[str, str]:
     return {
         name: repr(document.get(name))
         for name, option in OPTIONS.items()
-        if option.group != "reading"
-        and name not in ("workers", "scheduler")
+        if name not in (*ReadingSettings.names(), "workers", "scheduler")
         and (option.is_plain(document.get(name)) or isinstance(document.get(name), list))
     }
 

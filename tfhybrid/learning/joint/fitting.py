@@ -63,7 +63,7 @@ class Fitter:
         return JointCost(self.propagator, record, self.starts, *errors, *prior, self.spread)
 
     def calibration(self, record: Record, memory: float) -> JointCost:
-        """The cost of the physics alone. The model has no network."""
+        """The cost of the physics alone. Other weights, such as a formula's, are held at 0."""
         mean, std = np.zeros((2, self.propagator.size))
         std[self.propagator.network_size :] = LOOSE_STD
         return self.cost(record, memory, self.misfit, mean, std)

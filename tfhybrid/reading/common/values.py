@@ -154,12 +154,4 @@ def _order_sites(series: Series) -> Series:
             "their numbers with `variable=`."
         )
     order = names.numbered_order(labels.tolist()) if labels.dtype.kind == "U" else None
-    if order is None or order == list(range(len(labels))):
-        return series
-    return replace(
-        series,
-        values=series.values[..., order],
-        std=None if series.std is None else series.std[..., order],
-        coords={"site": labels[order]},
-        positions={name: position[order] for name, position in series.positions.items()},
-    )
+    return series if order is None or order == list(range(len(labels))) else series.take(order)

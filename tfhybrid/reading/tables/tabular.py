@@ -198,10 +198,5 @@ def _times_by_count(table: Table, roles: Roles, request: Request) -> np.ndarray:
 def _order_numbers(series: Series) -> Series:
     """Columns called 0, 1, 10, 2 go in numeric order, as x0, x1, x10, x2 do."""
     labels = series.coords["site"]
-    if labels.dtype.kind != "i" or (np.diff(labels) >= 0).all():
-        return series
-    order = np.argsort(labels)
-    std = None if series.std is None else series.std[..., order]
-    return replace(
-        series, values=series.values[..., order], std=std, coords={"site": labels[order]}
-    )
+    in_order = labels.dtype.kind != "i" or (np.diff(labels) >= 0).all()
+    return series if in_order else series.take(np.argsort(labels))
