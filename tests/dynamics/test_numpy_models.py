@@ -10,7 +10,7 @@ import tensorflow as tf
 import tutorial_models as tutorials
 from scipy.integrate import solve_ivp
 
-from tfhybrid import TendencyHybrid
+from tfhybrid import Physics, TendencyHybrid
 from tfhybrid.problem.models import open_model
 from tfhybrid.settings import Settings
 
@@ -104,3 +104,19 @@ def test_a_tutorials_model_agrees_with_solve_ivp_and_has_its_derivatives(name):
     after = vars(tutorials)
     assert after.keys() - {"__warningregistry__"} <= before.keys()
     assert all(after[key] is value for key, value in before.items())
+
+
+def test_watching_a_model_does_not_run_the_getattr_of_its_half_built_objects():
+    class Library:
+        """As in llvmlite, which a model may import at its first call."""
+
+        __slots__ = ("table",)
+
+        def __init__(self):
+            self.table = {"rate": 0.5}
+
+        def __getattr__(self, name):
+            return self.table[name]
+
+    physics = Physics(step=lambda x: Library().rate * x, dt=1.0, shape=(2,))
+    np.testing.assert_allclose(TendencyHybrid(physics).forecast(np.ones(2), 1)[1], 0.5)

@@ -61,7 +61,7 @@ class PlainFunction:
         self.signature, self.name, self.role, self.shape = signature, name, role, shape
         self.named, self._example = dict(named), example
         self.size, self.keys = math.prod(shape), ()  # type: int, tuple[str, ...]
-        self.visited, self.calls, self.states = Visited(), 0, 0
+        self.visited, self.calls, self.states = Visited(role == "step"), 0, 0
         self.is_single_precision, self._gives_vectors = False, True
         # The state's shape, and whether whole numbers go as integers. The first call finds out.
         self._form: tuple[tuple[int, ...], bool] | None = None

@@ -29,13 +29,17 @@ _NOT_THE_USERS = {*LIBRARIES, *sys.stdlib_module_names, "tfhybrid", "pandas", "n
 class Visited:
     """The code that ran within `watching`.
 
+    Args:
+        is_black_box: It will not be traced, so it matters only whether it `uses_pointers`.
+
     Attributes:
         namespaces: The globals of the user's functions, and the attributes of their objects.
         names: Those that the functions mention.
         packages: Of all the Python code that ran.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_black_box: bool = False) -> None:
+        self._is_black_box = is_black_box
         self.namespaces: dict[int, dict[str, Any]] = {}
         self.names: set[str] = set()
         self.packages: set[str] = set()
@@ -54,10 +58,14 @@ class Visited:
             return
         package = str(frame.f_globals.get("__name__")).split(".")[0]
         self.packages.add(package)
+        if self._is_black_box and package == "ctypes":
+            sys.setprofile(None)  # Watched, a compiler such as Numba is several times slower.
         if package not in _NOT_THE_USERS and not self.uses_tensorflow:
             self.names.update(frame.f_code.co_names)
-            own = getattr(frame.f_locals.get("self"), "__dict__", None)
-            spaces = (frame.f_globals, own)
+            spaces = [frame.f_globals]
+            # Not `getattr`, which would run the `__getattr__` of an object that may be half built.
+            with contextlib.suppress(AttributeError):
+                spaces.append(object.__getattribute__(frame.f_locals.get("self"), "__dict__"))
             self.namespaces |= {id(space): space for space in spaces if type(space) is dict}
 
     @property
