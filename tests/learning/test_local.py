@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.linalg
 import tensorflow as tf
 
 from tfhybrid import Physics, TendencyHybrid
@@ -15,7 +16,14 @@ from tfhybrid.assimilation.priors import StateCovariance
 from tfhybrid.assimilation.timetable import plan_windows
 from tfhybrid.dynamics.trajectory import Segments
 from tfhybrid.hybrid.networks import build_network
-from tfhybrid.learning.local.algebra import Cells, Gaussian, evidence, local_dimension
+from tfhybrid.learning.local.algebra import (
+    Cells,
+    Gaussian,
+    LocalAnalysis,
+    evidence,
+    inverse_root,
+    local_dimension,
+)
 from tfhybrid.learning.local.nodes import Nodes
 from tfhybrid.learning.local.prior import LocalPrior
 from tfhybrid.learning.local.responses import Responses
@@ -198,6 +206,34 @@ def test_thin_grids_have_nodes_too(shape, radius):
         blended = nodes.combine(np.ones((np.prod(shape), 1)), np.ones((nodes.count, 1, 1)))
         np.testing.assert_allclose(blended, 1)
         np.testing.assert_array_equal(nodes.taper.diagonal(), 1)
+
+
+@pytest.mark.parametrize("size", [0, 1e-3, 0.1, 1, 4, 100])
+def test_the_inverse_root_is_scipys(size):
+    rows = size * np.random.default_rng(0).normal(size=(3, 5, 8))
+    squares = rows.transpose(0, 2, 1) @ rows
+    wanted = [np.linalg.inv(scipy.linalg.sqrtm(np.eye(8) + one)) for one in squares]
+    np.testing.assert_allclose(inverse_root(squares), wanted, atol=2e-7)
+
+
+@pytest.mark.parametrize("shape", [(150,), (70, 6)])
+def test_the_analysis_in_blocks_is_that_of_each_node_alone(shape):
+    generator, nodes = np.random.default_rng(0), Nodes(shape, (True,) * len(shape), 1, 1.6)
+    assert len(nodes.blocks) > 1
+    sites = generator.integers(np.prod(shape), size=200)
+    y, y_p, d = np.split(generator.normal(size=(200, 8)), [4, 7], 1)
+    tapers = nodes.taper.toarray()[:, nodes.cell[sites]]
+    gains = np.array([np.linalg.solve(np.eye(4) + y.T * rho @ y, y.T * rho) for rho in tapers])
+    explained = np.einsum("ia,iaj->ij", y, gains[nodes.cell[sites]])
+    left = y_p - explained @ y_p
+    values, vectors = np.linalg.eigh((y_p.T @ left + left.T @ y_p) / 2)
+    posterior = vectors / (1 + values) @ vectors.T
+    control = posterior @ left.T @ d[:, 0]
+    analysis = LocalAnalysis(Cells(nodes, sites), y, y_p, np.eye(3))
+    xi, found = analysis.solve(d[:, 0])
+    np.testing.assert_allclose(found, control, atol=1e-6)
+    np.testing.assert_allclose(xi, gains @ (d[:, 0] - y_p @ control), atol=1e-6)
+    assert analysis.fitted == pytest.approx(np.trace(explained) + 3 - np.trace(posterior))
 
 
 def test_the_evidence_and_the_dimension_have_no_bias_in_a_small_ensemble():

@@ -22,6 +22,9 @@ import scipy.sparse
 
 from tfhybrid.learning.local.nodes import Nodes
 
+MOST_ITERATED = 1e3  # Beyond this condition number, eigenvectors are the quicker way to a root.
+ROOT_ERROR = 1e-7  # Relative, and about that of the responses.
+
 
 class Gaussian(NamedTuple):
     """A state [n], whose error is `members` [n, N] ξ + `sensitivity` [n, p] δp."""
@@ -49,18 +52,56 @@ class Cells:
         self._cells, self._order = cells, np.argsort(cells, kind="stable")
         self._edges = [0, *np.cumsum(np.bincount(cells, minlength=nodes.count)).tolist()]
 
-    def products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """leftᵀ right within each cell: [nodes, a, b], of [m, a] and [m, b]."""
-        found = np.empty((self.nodes.count, left.shape[1], right.shape[1]))
-        left, right = left[self._order].T, right[self._order]
-        for cell, (first, stop) in zip(found, itertools.pairwise(self._edges), strict=True):
-            np.matmul(left[:, first:stop], right[first:stop], out=cell)
-        return found
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Each cell's own rows of [m, a]."""
+        rows = rows[self._order]
+        return [rows[first:stop] for first, stop in itertools.pairwise(self._edges)]
+
+    def join(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Undo `split`."""
+        return np.concatenate(parts)[np.argsort(self._order)]
+
+    def squares(self, rows: np.ndarray) -> np.ndarray:
+        """rowsᵀ rows within each cell: [nodes, a, a], of [m, a]."""
+        return _products(self.split(rows), rows.shape[1])
 
     def sums(self, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """rowsᵀ factors within each cell: [nodes, a], of [m, a] and [m]."""
         shape, places = (self.nodes.count, len(factors)), (self._cells, np.arange(len(factors)))
         return scipy.sparse.csr_array((factors, places), shape) @ rows
+
+
+def _products(parts: list[np.ndarray], count: int) -> np.ndarray:
+    """[parts, count, a]: the first `count` rows of partᵀ part, for each part [rows, a]."""
+    found = np.empty((len(parts), count, parts[0].shape[1]))
+    for product, part in zip(found, parts, strict=True):
+        np.matmul(part[:, :count].T, part, out=product)
+    return found
+
+
+def inverse_root(squares: np.ndarray) -> np.ndarray:
+    """(I + S)^-½ for positive semidefinite S [nodes, N, N].
+
+    The root is the symmetric one, which varies smoothly from node to node, as the members must.
+    It comes from scaled Newton-Schulz steps, in which Z tends to H^-½ and Y to H^½.
+    """
+    largest = 1 + np.sqrt(np.einsum("tab,tab->t", squares, squares).max())
+    if not largest < MOST_ITERATED:
+        values, vectors = np.linalg.eigh(squares)
+        scaled = vectors * (1 + np.maximum(values, 0))[:, None] ** -0.25
+        return scaled @ scaled.transpose(0, 2, 1)
+    # The eigenvalues of Z Y lie between least² and 1. Z starts as a number, which saves products.
+    least, identity = largest**-0.5, np.eye(squares.shape[1])
+    z, y = least, least * (identity + squares)
+    while True:
+        times = np.matmul if np.ndim(z) else np.multiply
+        gain, step = np.sqrt(3 / (1 + least + least**2)), times(z, y)
+        step *= -(gain**3) / 2
+        step += 1.5 * gain * identity
+        z, least = times(step, z), gain * least * (3 - (gain * least) ** 2) / 2
+        if least > 1 - ROOT_ERROR:
+            return z
+        y = y @ step
 
 
 class LocalAnalysis:
@@ -78,32 +119,38 @@ class LocalAnalysis:
     ) -> None:
         self.cells, self.nodes, self.root = cells, cells.nodes, root
         self.of_members, self.of_weights = of_members, of_weights
-        self._own = cells.products(of_members, of_members)
-        values, vectors = np.linalg.eigh(self.nodes.gather(self._own))
-        # H^-½. The symmetric root varies smoothly from node to node, as the members must.
-        scaled = vectors * (1 + np.maximum(values, 0))[:, None] ** -0.25
-        self._transform = scaled @ scaled.transpose(0, 2, 1)
-        self._inverse = self._transform @ self._transform
-        crossed = cells.products(of_members, of_weights)
-        self._regression = self._inverse @ self.nodes.gather(crossed)
-        explained = np.tensordot(crossed, self._regression, ((0, 1), (0, 1)))
-        information = root.T @ (of_weights.T @ of_weights - explained) @ root
+        count, weights = of_members.shape[1], of_weights.shape[1]
+        self._transform = np.empty((self.nodes.count, count, count))  # H^-½
+        self._regression = np.empty((self.nodes.count, count, weights))  # W
+        self._fitted_by_state = 0.0
+        rows, unexplained = cells.split(np.hstack([of_members, of_weights])), []
+        for block, near, taper in self.nodes.blocks:
+            products = _products([rows[cell] for cell in near], count)
+            local = (taper @ products.reshape(len(near), -1)).reshape(-1, *products.shape[1:])
+            self._transform[block] = transform = inverse_root(local[..., :count])
+            inverse = transform @ transform
+            regression = np.matmul(inverse, local[..., count:], out=self._regression[block])
+            own = np.searchsorted(near, block.start) + np.arange(len(inverse))
+            self._fitted_by_state += np.vdot(inverse, products[own, :, :count])
+            for part, slopes in zip(rows[block], regression, strict=True):
+                unexplained.append(part[:, count:] - part[:, :count] @ slopes)
+        self._unexplained = cells.join(unexplained)  # r_p
+        information = root.T @ (of_weights.T @ self._unexplained) @ root
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         self.posterior = vectors / np.sqrt(1 + np.maximum(values, 0))
 
     def solve(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ξ [nodes, N] and the weights' control [p], which is δp in units of `root`."""
-        pulls = self.cells.sums(self.of_members, innovations)
-        score = innovations @ self.of_weights - np.tensordot(pulls, self._regression, 2)
-        control = self.posterior @ (score @ self.root @ self.posterior)
-        members = np.einsum("tab,tb->ta", self._inverse, self.nodes.gather(pulls))
+        control = self.posterior @ (innovations @ self._unexplained @ self.root @ self.posterior)
+        pulls = self.nodes.gather(self.cells.sums(self.of_members, innovations))[..., None]
+        members = (self._transform @ (self._transform @ pulls))[..., 0]
         return members - self._regression @ (self.root @ control), control
 
     @property
     def fitted(self) -> float:
         """The degrees of freedom that the analysis takes from the observations."""
         of_weights = len(self.root) - np.sum(self.posterior**2)
-        return float(np.sum(self._inverse * self._own) + of_weights)
+        return float(self._fitted_by_state + of_weights)
 
     def errors(self, members: np.ndarray, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """X_a [n, N] and A_a [n, p], from the background's X and A at any one time."""
@@ -120,9 +167,11 @@ def evidence(
     where the other members estimate B. That estimate has no bias, however small the ensemble.
     With a `margin`, B is taken to be so many times smaller than the members say.
     """
-    products, count = cells.products(of_members, of_members), of_members.shape[1]
+    products, count = cells.squares(of_members), of_members.shape[1]
     own = np.einsum("taa->ta", products)
-    expected = own.sum() + (np.sum(products**2) - np.sum(own**2)) * count / (count - 1) / margin
+    expected = (
+        own.sum() + (np.vdot(products, products) - np.sum(own**2)) * count / (count - 1) / margin
+    )
     return np.sum(cells.sums(of_members, innovations) ** 2), expected
 
 
@@ -132,8 +181,8 @@ def local_dimension(cells: Cells, of_members: np.ndarray) -> float:
     Of S = Yᵀ ρ Y that is (tr S)² / tr S², if the ensemble is large. N members make it seem to be
     only 1 / (1 / D + 1 / N) where it is D.
     """
-    local = cells.nodes.gather(cells.products(of_members, of_members))
-    traces, squares = np.einsum("taa->t", local), np.sum(local**2, (1, 2))
+    local = cells.nodes.gather(cells.squares(of_members))
+    traces, squares = np.einsum("taa->t", local), np.einsum("tab,tab->t", local, local)
     seen = squares > 0
     if not seen.any():
         return np.nan

@@ -13,6 +13,7 @@ import scipy.sparse
 
 SPACING = 1.25  # Between nodes, in radii.
 REACH = 3.0  # Where the Gaussian taper is cut off, in radii.
+BLOCK = 32  # Nodes along the first axis that are solved together, within the processor's cache.
 
 
 class Nodes:
@@ -22,6 +23,7 @@ class Nodes:
         cell: [n], the node nearest to each site of the flat state.
         taper: [nodes, nodes], how much the observations in each cell count at each node.
         share: [nodes], the part of what a node sees that lies in its own cell.
+        blocks: For each block: its slice of the nodes, the cells that it sees, and their taper.
     """
 
     def __init__(
@@ -33,6 +35,11 @@ class Nodes:
         self.taper = functools.reduce(product, tapers)
         self.count = self.taper.shape[0]
         self.share = 1 / np.ravel(self.taper.sum(1))
+        self.blocks, size = [], BLOCK * self.count // tapers[0].shape[0]
+        for first in range(0, self.count, size):
+            rows = self.taper[first : first + size]
+            near = np.unique(rows.indices)
+            self.blocks.append((slice(first, first + size), near, rows[:, near]))
         hat = functools.reduce(product, [scipy.sparse.csr_array(np.ones((channels, 1))), *hats])
         hat.eliminate_zeros()
         sites = np.repeat(np.arange(hat.shape[0]), np.diff(hat.indptr))
