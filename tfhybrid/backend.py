@@ -14,14 +14,13 @@ import json
 import os
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 
 # The first turns each loop into one machine-code function, where XLA would otherwise dispatch
 # every operation of every turn; LLVM compiles it a third faster if it does not unroll.
@@ -106,8 +105,7 @@ def _check_setup() -> None:
             "and restart Python if it has been."
         )
     for reason in _slow_because:
-        message = f"The fast path is off, so runs may take several times longer: {reason}"
-        warnings.warn(message, HybridWarning, stacklevel=3)
+        warn(f"The fast path is off, so runs may take several times longer: {reason}")
 
 
 @contextlib.contextmanager

@@ -5,12 +5,17 @@ which the command line shows as its flag. The user's own text goes in quotes, an
 """
 
 import contextlib
+import os
 import re
+import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 
 
 class InputError(ValueError):
@@ -29,6 +34,13 @@ class ComputationError(RuntimeError):
 
 class HybridWarning(UserWarning):
     """The work goes on, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    """Give a `HybridWarning`, which points at the user's own call however deep it arose."""
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
+    outermost = max(depth for depth, file in enumerate(files) if file.startswith(_PACKAGE))
+    warnings.warn(message, HybridWarning, stacklevel=outermost + 2)
 
 
 @contextlib.contextmanager
@@ -62,7 +74,7 @@ def users_place(error: BaseException | None = None) -> str:
     if isinstance(error, SyntaxError) and error.filename:
         return f" at {error.filename}, line {error.lineno}:\n    {(error.text or '').strip()}"
     frames = traceback.extract_tb(error.__traceback__) if error else traceback.extract_stack()
-    libraries = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), "<frozen")
+    libraries = (_PACKAGE, sysconfig.get_path("stdlib"), "<frozen")
     own = [
         f
         for f in frames

@@ -81,7 +81,9 @@ def test_nothing_is_replaced_unasked(folder, printed, tmp_path):
     assert "Add --overwrite" in explain(folder / "run").output
     (tmp_path / "formula.py").write_text("mine")
     result = explain(folder / "run", "--out", tmp_path, "--overwrite")
-    assert result.exit_code == 2 and "is not from `tfhybrid explain`" in result.output
+    assert (
+        result.exit_code == 2 and "is not from this version of `tfhybrid explain`" in result.output
+    )
     assert (tmp_path / "formula.py").read_text() == "mine"
 
 

@@ -3,8 +3,13 @@ import pytest
 import tensorflow as tf
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.evaluation.checks import check_model
+from tfhybrid.evaluation.checks import check_integration, check_output
 from tfhybrid.hybrid.models import ResolventHybrid, TendencyHybrid
+
+
+def check_model(model):
+    checks = check_output(model)
+    return checks + check_integration(model) if checks[-1].passed else checks
 
 
 def failures(tendency, dt=0.1, estimate=(), **options):

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.errors import InputError
-from tfhybrid.evaluation.scores import average, forecast_skill, pair_mse, reference_at, rmse
+from tfhybrid.evaluation.scores import average, forecast_skill, pair_mse, rmse
 from tfhybrid.hybrid.models import ResolventHybrid, TendencyHybrid
 from tfhybrid.learning.pairs import Pairs
 
@@ -57,8 +57,3 @@ def test_skill_against_a_reference_with_holes():
     assert skill.spread[1] == pytest.approx(errors.std(ddof=1))
     assert list(skill.forecasts) == [40, 30, 0]
     assert forecast_skill(MODEL, STARTS, known, every=2, weights=[1e200]).mean[1] == np.inf
-
-
-def test_reference_rows_are_matched_exactly():
-    found = reference_at([0.1, 0.3, 0.45], [[1], [2], [3]], 0.1 * np.arange(6), 0.1)
-    np.testing.assert_array_equal(found[:, 0], [np.nan, 1, np.nan, 2, np.nan, np.nan])

@@ -7,6 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -94,3 +95,9 @@ def test_an_untried_tensorflow_is_announced_and_never_installed(setup, monkeypat
     major, minor = map(int, backend.KNOWN_VERSIONS[-1].split("."))
     project = (Path(__file__).parents[2] / "pyproject.toml").read_text()
     assert f'"tensorflow>={backend.KNOWN_VERSIONS[0]},<{major}.{minor + 1}"' in project
+
+
+def test_a_warning_points_at_the_users_own_call():
+    with pytest.warns(tfhybrid.HybridWarning, match="only counts") as caught:
+        tfhybrid.read({"time": np.arange(6.0), "a": np.arange(6.0) + 3})
+    assert caught[0].filename == __file__

@@ -1,10 +1,13 @@
 """Run files as people type and save them."""
 
+import tomllib
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 from tfhybrid import InputError
+from tfhybrid.cli import main
 from tfhybrid.settings import Settings
 from tfhybrid.storage.run_file import read_run_file, run_document, write_document
 
@@ -54,3 +57,11 @@ def test_faults_are_named(content, words, tmp_path):
     (tmp_path / "run.toml").write_bytes(content)
     with pytest.raises(InputError, match=words):
         read_run_file(tmp_path / "run.toml")
+
+
+def test_a_command_parses_its_run_file_once(tmp_path, monkeypatch):
+    (tmp_path / "run.toml").write_text('model = "lorenz96"\nout = "run"\nobservations = "no.csv"')
+    parsed, parse = [], tomllib.loads
+    monkeypatch.setattr(tomllib, "loads", lambda text: parsed.append(text) or parse(text))
+    result = CliRunner().invoke(main, ["learn", "--config", str(tmp_path / "run.toml")])
+    assert "no.csv: there is no such file" in result.stderr and len(parsed) == 1

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from tfhybrid.api.arguments import as_model
 from tfhybrid.api.outputs import require_room
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.errors import ComputationError, InputError, warn
 from tfhybrid.evaluation.scores import Skill, average, rmse, skill_of
 from tfhybrid.evaluation.unseen import mean_of_known
 from tfhybrid.keywords import checks_keywords
@@ -73,7 +72,7 @@ def evaluate(
     if (leads is not None and leads < 1) or not 0 <= (free_run or 0) < math.inf:
         raise InputError("--leads is at least 1, and --free-run is a time from 0.")
     folder, shown, names = StudyFolder(out, "evaluate"), Progress(progress), model_names(models)
-    _require_free(folder, overwrite)
+    folder.require_free(overwrite, "an evaluation")
     scorers = [
         Scorer(
             prepare("assimilate", own.but(method=FourDVar.name), Progress(progress and not index))
@@ -99,7 +98,7 @@ def evaluate(
         "reference": reference_climate(problem),
     }
     with folder.run.locked():
-        _require_free(folder, overwrite)
+        folder.require_free(overwrite, "an evaluation")
         entries: list[dict[str, Any]] = []
         skills = []
         for name, spec, scorer in zip(names, models, scorers, strict=True):
@@ -114,18 +113,10 @@ def evaluate(
         summary |= {"status": "failed" if failed else "ok", "models": entries, "warnings": doubts}
         _write(folder, summary, skills)
     for text in doubts:
-        warnings.warn(text, HybridWarning, stacklevel=2)
+        warn(text)
     if failed:
         raise ComputationError(f"4D-Var diverged with every model. The rest is in {folder.path}.")
     return summary
-
-
-def _require_free(folder: StudyFolder, overwrite: bool) -> None:
-    if folder.earlier() is not None and not overwrite:
-        raise InputError(
-            f"{folder.path} holds an evaluation. Add --overwrite to replace it, or give another "
-            "--out."
-        )
 
 
 def _method(has_truth: bool, span: float) -> str:

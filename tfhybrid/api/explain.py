@@ -16,7 +16,7 @@ from tfhybrid.errors import InputError
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.progress import Progress
 from tfhybrid.running.run import Run
-from tfhybrid.storage.formula_folder import require_free, write_formula
+from tfhybrid.storage.study_folder import StudyFolder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ def explain(
         raise InputError("`degree=` is for the usual terms, which `library=` replaces. Drop one.")
     run = run if isinstance(run, Run) else Run(run)
     if out is not None:
-        require_free(Path(out), overwrite)
+        StudyFolder(out, "explain").require_free(overwrite, "a formula")
         require_new_file(Path(out, "formula.json"), overwrite=True)
     from tfhybrid.formulas.explanation import explain_case
     from tfhybrid.formulas.from_run import case_of_run
@@ -142,8 +142,9 @@ class Explanation:
         from tfhybrid.reporting.formula import page
         from tfhybrid.reporting.style import as_png
 
-        require_free(folder := Path(folder), overwrite)
-        source, is_whole = self._model.source(folder, self._summary["equations"])
+        target = StudyFolder(folder, "explain", "folder")
+        target.require_free(overwrite, "a formula")
+        source, is_whole = self._model.source(target.path, self._summary["equations"])
         self._summary["model"] = "formula.py:model" if is_whole else None
         texts = {
             "tex": f"% f is the tendency of the physics.\n{self.latex}",
@@ -151,8 +152,13 @@ class Explanation:
             "html": page(self._summary, self._curves, self._summary["physics"]),
         }
         files = {suffix: text.encode("utf-8", "replace") for suffix, text in texts.items()}
-        write_formula(folder, self._summary, files | {"png": as_png(self.figure())})
-        return folder / "formula.html"
+        files["png"] = as_png(self.figure())
+        # This claims the names, so that a folder that was left half written can be replaced.
+        target.write_summary({"status": "running"})
+        for suffix, content in files.items():
+            target.write(f"formula.{suffix}", content)
+        target.write_summary({"status": "ok", **self._summary})
+        return target.path / "formula.html"
 
     def __repr__(self) -> str:
         summary = self._summary

@@ -8,7 +8,7 @@ from typing import Any
 
 from tfhybrid.api.arguments import as_model
 from tfhybrid.errors import InputError
-from tfhybrid.exporting import FORMATS, export_model
+from tfhybrid.exporting import export_model
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.storage.saved_models import load_model
 
@@ -33,8 +33,6 @@ def export(
         network: The `file.py:name` that defines layers of your own.
     """
     path = Path(out)
-    if format not in FORMATS:
-        raise InputError(f"There is no format {format!r}. Give --format {'|'.join(FORMATS)}.")
     is_empty_folder = path.is_dir() and not any(path.iterdir())
     if path.exists() and not (overwrite or is_empty_folder):
         raise InputError(f"{out} exists. Add --overwrite to replace it, or give another --out.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import os
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from tfhybrid.api.arguments import as_model
 from tfhybrid.api.free_simulation import simulate_after, write_simulation
 from tfhybrid.api.outputs import require_new_file, require_room
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.errors import ComputationError, InputError, warn
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.learning.posterior import Posterior
 from tfhybrid.problem.columns import named_columns, state_part
@@ -31,6 +30,7 @@ from tfhybrid.settings import Settings, Sources
 from tfhybrid.storage.formats import provenance
 from tfhybrid.storage.posterior_file import read_posterior
 from tfhybrid.storage.run_folder import posterior_beside
+from tfhybrid.storage.saved_models import model_file
 from tfhybrid.storage.series_file import write_dataset
 
 if TYPE_CHECKING:
@@ -193,9 +193,7 @@ def _posterior(model: Any) -> Posterior:
             "--members draws from the posterior of an adaptive run. Give its model.keras as "
             "--model."
         )
-    return read_posterior(
-        posterior_beside(Path(model) / "model.keras" if Path(model).is_dir() else Path(model))
-    )
+    return read_posterior(posterior_beside(model_file(model)))
 
 
 def _stated_std(settings: Sources, states: Any, physics: Physics) -> np.ndarray | float:
@@ -230,11 +228,10 @@ def _with_forcing(
     if set(model.predictors.names) - set(model.physics.inputs) and (
         times[0] < known[0] or times[-1] + steps * model.physics.step_size > known[-1]
     ):
-        message = (
+        warn(
             "The forecast goes beyond the forcing series, whose ends are held. Give longer "
             "--predictors."
         )
-        warnings.warn(message, HybridWarning, stacklevel=3)
     return model
 
 
@@ -259,10 +256,8 @@ def _ensemble_member(
     std = np.repeat(
         np.sqrt(posterior.model_noise * physics.step_size), physics.size // physics.channels
     )
-    per_cycle, rows = (
-        max(1, round(float(posterior.cycle_time) / physics.step_size)),
-        [starts[:, None]],
-    )
+    per_cycle = max(1, round(float(posterior.cycle_time) / physics.step_size))
+    rows = [starts[:, None]]
     for done in range(0, steps, per_cycle):
         now = times + done * physics.step_size
         plain, moved = (
@@ -282,8 +277,7 @@ def _warn_if_unvisited(model: Hybrid, states: np.ndarray, times: np.ndarray) -> 
     names = value_names(model)
     reached = value_ranges(model, states.reshape(times.size, -1), times.ravel())
     if beyond := unvisited(learned_ranges(model, names), reached, names):
-        message = f"The forecast leaves the states it was learned on: {'; '.join(beyond)}."
-        warnings.warn(message, HybridWarning, stacklevel=4)
+        warn(f"The forecast leaves the states it was learned on: {'; '.join(beyond)}.")
 
 
 def _require_finite(result: xr.Dataset) -> None:

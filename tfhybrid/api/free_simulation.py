@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.errors import ComputationError, InputError, warn
 from tfhybrid.methods.joint import LARGEST_STATE
 from tfhybrid.problem.columns import match_observed, named_columns, own_names
 from tfhybrid.problem.data import read_companion, read_data, read_inputs
@@ -114,8 +113,7 @@ def simulate_after(
     titles = [*names, *model.predictors.names]
     beyond = unvisited(learned_ranges(model, titles), values, titles)
     if model.network is not None and beyond:
-        message = f"The simulation leaves the states it was learned on: {'; '.join(beyond)}."
-        warnings.warn(message, HybridWarning, stacklevel=3)
+        warn(f"The simulation leaves the states it was learned on: {'; '.join(beyond)}.")
     order = np.argsort(record.row[later])
     columns = [part[later][order] for part in (found.mean, found.low, found.high)]
     return _dataset(series, record.row[later][order], names, columns).assign_attrs(
@@ -165,10 +163,7 @@ def _warn_of_unknown_starts(is_known: bool, counts: np.ndarray, labels: list[str
     if not is_known and not counts.all():
         blind = [label for label, count in zip(labels, counts, strict=True) if label and not count]
         where = f" in experiment {listing(blind)}" if blind else ""
-        message = (
-            f"Nothing is observed up to --after{where}, so the start is the model's first guess."
-        )
-        warnings.warn(message, HybridWarning, stacklevel=4)
+        warn(f"Nothing is observed up to --after{where}, so the start is the model's first guess.")
 
 
 def _dataset(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tfhybrid.errors import InputError
 from tfhybrid.keywords import checks_keywords
-from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.atomic import write_bytes
 
 # The model's template is not a .py file, so that tools do not take it for part of the package.
 _TEMPLATES = {
@@ -30,8 +30,7 @@ def init(folder: str | os.PathLike[str] = ".", *, overwrite: bool = False) -> li
     templates = resources.files("tfhybrid") / "data" / "starter"
     try:
         for path in paths:
-            with replacing(path) as temporary:
-                temporary.write_bytes((templates / _TEMPLATES[path.name]).read_bytes())
+            write_bytes(path, (templates / _TEMPLATES[path.name]).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot write in {folder}: {error.strerror}. Give another DIR.") from None
     return paths

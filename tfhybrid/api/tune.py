@@ -5,13 +5,12 @@ from __future__ import annotations
 import numbers
 import os
 import secrets
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.errors import ComputationError, InputError, warn
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.methods.choice import method_of, prepare
 from tfhybrid.methods.four_d_var import FourDVar
@@ -222,7 +221,7 @@ def _conclude(
     folder.write("tuning.png", tuning_png(summary))
     folder.write_summary(summary)
     for text in doubts:
-        warnings.warn(text, HybridWarning, stacklevel=3)
+        warn(text)
     return summary
 
 

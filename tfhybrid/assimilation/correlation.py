@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from dataclasses import InitVar, dataclass, field
 
 import numpy as np
@@ -20,7 +19,7 @@ from tfhybrid.dynamics.fourier import (
 )
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.shapes import reshape_tail
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 
 # The uncorrelated share of the variance, per axis. A pure Gaussian is singular in floating point,
 # and an analysis could never correct the smallest scales.
@@ -57,11 +56,9 @@ class Correlation:
         object.__setattr__(self, "axes", grid_axes(physics) if self.length else ())
         for axis in self.axes:
             if axis.points.size > LARGEST_UNEVEN_AXIS and not axis.evenly_spaced:
-                warnings.warn(
+                warn(
                     f"The {axis.points.size} points along {axis.name!r} are unevenly spaced. "
-                    "Background correlations treat them as evenly spaced.",
-                    HybridWarning,
-                    stacklevel=3,
+                    "Background correlations treat them as evenly spaced."
                 )
 
     def root(self, v: Tensor) -> Tensor:

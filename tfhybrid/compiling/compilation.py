@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -12,7 +11,7 @@ from tfhybrid.backend import load, tf
 from tfhybrid.compiling import compile_cache
 from tfhybrid.compiling.callbacks import NeedsPython, watching_callbacks
 from tfhybrid.compiling.lowering import CacheKey, through_cache
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 
 _numbers = itertools.count()
 
@@ -112,11 +111,7 @@ class Compiled:
             cause = f"it has no kernel for {operation[1]}"
         elif compile_cache.caused(message):
             cause = "its cache cannot be used; set TFHYBRID_CACHE=off and check TF_XLA_FLAGS"
-        warnings.warn(
-            f"XLA cannot compile this model ({cause}). It runs without, many times slower.",
-            HybridWarning,
-            stacklevel=2,
-        )
+        warn(f"XLA cannot compile this model ({cause}). It runs without, many times slower.")
         return results
 
 

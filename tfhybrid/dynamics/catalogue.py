@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,7 +16,7 @@ from tfhybrid.dynamics.lorenz import lorenz63, lorenz96, two_scale_lorenz
 from tfhybrid.dynamics.lotka_volterra import lotka_volterra
 from tfhybrid.dynamics.physics import Physics
 from tfhybrid.dynamics.quasi_geostrophic import quasi_geostrophic
-from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+from tfhybrid.errors import InputError, blame_user_code, warn
 
 OTHER_TENDENCY_NAMES = ("dxdt", "dydt", "rhs", "deriv", "derivs", "derivative", "derivatives")
 
@@ -127,8 +126,7 @@ def _drop_namesakes(found: dict[str, Any], name: str) -> None:
     forms = {"inputs": "names", "bounds": "{name: (low, high)}", "observe": "a function"}
     for key in (key for key, is_ours in fits.items() if not is_ours):
         if found.pop(key) is not None:
-            message = f"`{key}` of {name} is not {forms[key]}, so it is ignored."
-            warnings.warn(message, HybridWarning, stacklevel=3)
+            warn(f"`{key}` of {name} is not {forms[key]}, so it is ignored.")
 
 
 def describe_physics(physics: Physics) -> dict[str, Any]:

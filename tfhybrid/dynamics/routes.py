@@ -10,7 +10,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -24,7 +23,7 @@ from tfhybrid.dynamics.numpy_models.tape import Untraceable
 from tfhybrid.dynamics.numpy_models.tracing import TracedFunction, explain
 from tfhybrid.dynamics.shapes import reshape_tail
 from tfhybrid.dynamics.vectorising import for_each
-from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+from tfhybrid.errors import InputError, blame_user_code, warn
 
 
 class Route:
@@ -45,7 +44,7 @@ class Route:
     def _warn(self, words: str) -> None:
         if words not in self._warned:
             self._warned.add(words)
-            warnings.warn(f"{self.function.name} {words}", HybridWarning, stacklevel=2)
+            warn(f"{self.function.name} {words}")
 
     def _start(self) -> None:
         self.function = self._make()

@@ -36,33 +36,25 @@ class Check(NamedTuple):
     required: bool = True
 
 
-def check_model(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
-    """Test shapes, finite output, stability and accuracy at dt, the derivatives, and XLA.
-
-    The list ends early where a failure leaves the later tests without meaning. Derivatives in
-    "parameters" cover the network's weights and the estimated physical parameters. Code that is
-    called as it is has finite differences, which only the Taylor test tries.
+def check_output(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
+    """Test shapes and finite output, which any step serves. A wrong shape ends the list.
 
     Args:
         state: A typical state. By default the model's `initial`, or values near 1.
     """
-    checks = check_output(model, state, time)
-    return checks + check_integration(model, state, time) if checks[-1].passed else checks
-
-
-def check_output(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
-    """The first of `check_model`'s tests, which any step serves."""
     trials = _Trials(model, first_state(model, state), float(time))
     shapes = _attempt("shapes", trials.shapes)
     return [shapes, _attempt("finite output", trials.finite)] if shapes.passed else [shapes]
 
 
 def check_integration(model: Hybrid, state: Any = None, time: float = 0.0) -> list[Check]:
-    """The rest of `check_model`'s tests, for a model that has passed `check_output`."""
-    trials, is_black_box = (
-        _Trials(model, first_state(model, state), float(time)),
-        model.physics.step,
-    )
+    """Test stability and accuracy at dt, the derivatives and XLA, once `check_output` has passed.
+
+    Derivatives in "parameters" cover the network's weights and the estimated physical parameters.
+    Code that is called as it is has finite differences, which only the Taylor test tries.
+    """
+    trials = _Trials(model, first_state(model, state), float(time))
+    is_black_box = model.physics.step
     parts = ["state", "parameters"] if model.learned else ["state"]
 
     def for_parts(name: str, test: Callable[[str], Verdict]) -> list[Check]:

@@ -1,4 +1,4 @@
-"""The pieces of a model that `check_model` tries, traced without XLA."""
+"""The pieces of a model that `check` tries, traced without XLA."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ import numpy as np
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.forecasting import forecast
 from tfhybrid.learning.pair_loss import PairErrors, check_pairs
-from tfhybrid.learning.pairs import STEP_TOLERANCE, Pairs, in_steps
+from tfhybrid.learning.pairs import Pairs, in_steps
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
@@ -127,7 +127,7 @@ def forecast_skill(
 
     Args:
         starts: Flat states [k, n] in order of time, which hold at `times`.
-        reference: [k, leads, sites], at leads of 0, `every`, ... steps. See `reference_at`.
+        reference: [k, leads, sites], at leads of 0, `every`, ... steps. NaN is not known.
         weights: Stand in for the model's weight vector.
     """
     starts, reference = np.asarray(starts, float), np.asarray(reference, float)
@@ -154,16 +154,3 @@ def skill_of(errors: np.ndarray, leads: np.ndarray) -> Skill:
         spread = np.array([column.std(ddof=1) if len(column) > 1 else np.nan for column in scored])
     spread[np.isinf(mean)] = np.inf
     return Skill(leads, mean, spread, error, np.array([len(column) for column in scored]))
-
-
-def reference_at(times: Any, values: Any, wanted: Any, dt: float) -> np.ndarray:
-    """The rows [*wanted.shape, sites] of values [time, sites], NaN where no row has that time.
-
-    Example:
-        reference_at(times, truth, start_times[:, None] + every * dt * np.arange(leads), dt)
-    """
-    times, values, wanted = (np.asarray(part, float) for part in (times, values, wanted))
-    tolerance = STEP_TOLERANCE * dt
-    rows = np.minimum(np.searchsorted(times, wanted - tolerance), len(times) - 1)
-    found = np.abs(times[rows] - wanted) <= tolerance
-    return np.where(found[..., None], values.reshape(len(times), -1)[rows], np.nan)

@@ -36,10 +36,8 @@ def forecasts_to(
         equations = Equations(model, constants)
 
         def one(row: Tensor, results: Tensor) -> Tensor:
-            start, own = (
-                tf.gather(starts, row),
-                Segments(*(tf.gather(part, row) for part in segments)),
-            )
+            start = tf.gather(starts, row)
+            own = Segments(*(tf.gather(part, row) for part in segments))
             c = equations.prepare(tf.gather(weights, row))
             states = integrate(equations.flow(corrected=not grows), start, c, own)[1:]
             if grows:
@@ -54,10 +52,8 @@ def forecasts_to(
 
     compiled, parts = shared_program(model, "forecasts_to", program), []
     for first in range(0, len(starts), BATCH):
-        rows, count = (
-            np.minimum(first + np.arange(BATCH), len(starts) - 1),
-            min(BATCH, len(starts) - first),
-        )
+        rows = np.minimum(first + np.arange(BATCH), len(starts) - 1)
+        count = min(BATCH, len(starts) - first)
         segments = Segments(times[rows, :-1], sizes[rows], counts[rows])
         parts.append(
             compiled(model.constants(), weights[rows], starts[rows], segments, count)[:count]

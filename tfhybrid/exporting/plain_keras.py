@@ -122,10 +122,8 @@ def _features(x: Tensor, layer: Features) -> Tensor:
     x, squares = layers.Subtract()([x, beyond]), layers.Multiply()([beyond, beyond])
     fading = _multiply(squares, -np.ones((len(same), 1)), activation="exponential")
     above = [_multiply(x, same, offset, "relu") for offset in (limit, -limit)]
-    cut, (rows, columns) = (
-        _multiply(layers.Subtract()(above), same, -limit),
-        np.tril_indices(len(same)),
-    )
+    cut = _multiply(layers.Subtract()(above), same, -limit)
+    rows, columns = np.tril_indices(len(same))
     products = layers.Multiply()([_multiply(cut, same[:, rows]), _multiply(cut, same[:, columns])])
     products = _multiply(products, np.eye(len(rows)), -1.0 * (rows == columns))
     hidden = _multiply(x, layer.kernel.numpy(), layer.bias.numpy(), "tanh")

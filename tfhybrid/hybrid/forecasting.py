@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from tfhybrid.dynamics.trajectory import (
     repeat,
     trajectory,
 )
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.sharing import shared_program
 from tfhybrid.hybrid.stateless import flatten
@@ -149,11 +148,10 @@ def warn_beyond_inputs(model: Hybrid, times: Any, steps: int) -> None:
         return
     size = model.physics.step_size
     if np.min(times) < known[0] - size / 2 or np.max(times) + (steps - 0.5) * size > known[-1]:
-        message = (
+        warn(
             f"The model holds its inputs from time {known[0]:.10g} to {known[-1]:.10g}. Beyond "
             "that their ends are held. Give longer `inputs`."
         )
-        warnings.warn(message, HybridWarning, stacklevel=3)
 
 
 def correction(model: Hybrid, states: Any, times: Any = 0.0, weights: Any = None) -> np.ndarray:

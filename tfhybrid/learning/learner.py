@@ -7,7 +7,6 @@ sizes of the training set compile once.
 
 from __future__ import annotations
 
-import warnings
 import weakref
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, load, tf
 from tfhybrid.compiling.compilation import Compiled
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.learning.pair_loss import PairErrors
 
@@ -110,8 +109,7 @@ class Learner(keras.Model):
         """Carry on with a plain `tf.function`."""
         self.use_xla(False)
         self.make_train_function(force=True)
-        message = "XLA cannot compile this model's gradient. It trains without, many times slower."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn("XLA cannot compile this model's gradient. It trains without, many times slower.")
 
 
 def shared_learner(model: Hybrid, errors: PairErrors) -> Learner:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 
 # A pair this many times longer than the median one lies across a gap in the record.
 GAP_RATIO = 3.0
@@ -69,8 +68,7 @@ def make_pairs(times: Any, states: Any, dt: float, lag: int = 1) -> tuple[Pairs,
     lengths = in_steps(times[last] - times[first], dt)
     near = lengths <= GAP_RATIO * np.quantile(lengths, 0.5, method="lower")
     if not near.all():
-        message = f"{(~near).sum()} of {len(near)} pairs lie across long gaps and are left out."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"{(~near).sum()} of {len(near)} pairs lie across long gaps and are left out.")
     flat = states.reshape(len(states), -1)
     pairs = Pairs(flat[first], flat[last], times[first], lengths * dt).select(near)
     return pairs, max(1, int(np.ceil(_commonest(lengths[near]))))
@@ -122,10 +120,8 @@ def keep_length(pairs: Pairs, steps: int, dt: float) -> Pairs:
             "`correction='tendency'`."
         )
     if not fits.all():
-        warnings.warn(
+        warn(
             f"{(~fits).sum()} of {len(fits)} pairs are not {steps * dt:g} apart and are left out. "
-            "`correction='tendency'` can use them.",
-            HybridWarning,
-            stacklevel=2,
+            "`correction='tendency'` can use them."
         )
     return pairs.select(fits)

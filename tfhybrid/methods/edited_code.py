@@ -6,7 +6,6 @@ edit to a file that the model imports is covered too.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,7 +13,7 @@ import numpy as np
 from tfhybrid.assimilation.operators import FunctionOperator
 from tfhybrid.backend import tf
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.problem.first_guess import FirstGuess
 from tfhybrid.problem.forcing import values_at
 from tfhybrid.problem.problem import Problem
@@ -46,11 +45,9 @@ def warn_if_edited(problem: Setup, probed: Mapping[str, np.ndarray]) -> None:
         # Another machine's round-off is not an edit.
         slack = 1e-6 * np.max(np.abs(then), where=np.isfinite(then), initial=0)
         if not np.allclose(now, then, rtol=0, atol=slack, equal_nan=True):
-            warnings.warn(
+            warn(
                 f"The {name} has changed since the run started. The rest of the run uses the new "
-                "code, and what was done stays. To use it throughout, start a new run.",
-                HybridWarning,
-                stacklevel=2,
+                "code, and what was done stays. To use it throughout, start a new run."
             )
 
 

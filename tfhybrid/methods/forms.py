@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import psutil
 
 from tfhybrid.assimilation.operators import PointOperator
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
 from tfhybrid.learning.local.prior import ensemble_size
 from tfhybrid.problem.member import Member
@@ -37,8 +36,7 @@ def choose_form(problem: Problem) -> str:
     asked, member = problem.settings.form, Member(problem)
     form, weights, obstacle = form_of(member), len(member.first_weights), _obstacle(problem)
     if asked == "local" and obstacle:
-        message = f"{obstacle[0].upper()}{obstacle[1:]}, so the reduced form is used instead."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"{obstacle[0].upper()}{obstacle[1:]}, so the reduced form is used instead.")
         return "reduced"
     if asked == "auto" and form == "reduced":
         if weights > MOST_LOCAL_WEIGHTS:

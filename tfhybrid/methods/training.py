@@ -19,11 +19,9 @@ from tfhybrid.settings import OfflineSettings
 
 def offline_pairs(member: Member, states: np.ndarray) -> tuple[Pairs, Pairs | None]:
     """The pairs to train and to validate on, from one state per window."""
-    problem, settings, dt = (
-        member.problem,
-        member.settings.only(OfflineSettings),
-        member.problem.physics.step_size,
-    )
+    problem = member.problem
+    settings = member.settings.only(OfflineSettings)
+    dt = problem.physics.step_size
     pairs = make_pairs(problem.times[problem.table.first], states, dt, settings.pair_lag)[0]
     if member.model.period is not None:
         pairs = keep_length(pairs, member.model.steps, dt)
@@ -33,9 +31,8 @@ def offline_pairs(member: Member, states: np.ndarray) -> tuple[Pairs, Pairs | No
 def snapshots(stages: Stages) -> Outcome:
     """The file's own states, in place of analyses."""
     records = stages.store.records("snapshots")
-    states = stages.problem.observations(stages.member.index).rows(0, stages.problem.training_rows)[
-        0
-    ]
+    observations = stages.problem.observations(stages.member.index)
+    states = observations.rows(0, stages.problem.training_rows)[0]
     records.append({"analysis": states, "analysis_end": states})
     return Outcome(records)
 
@@ -43,10 +40,8 @@ def snapshots(stages: Stages) -> Outcome:
 def train_round(stages: Stages, number: int, outcome: Outcome) -> Outcome:
     """Train the member's model on the analyses of round `number`."""
     member, name = stages.member, f"training-{number}"
-    settings, checkpoint = (
-        member.settings.only(OfflineSettings),
-        stages.latest(name, grows=False)[0],
-    )
+    settings = member.settings.only(OfflineSettings)
+    checkpoint = stages.latest(name, grows=False)[0]
     state = None if checkpoint is None else TrainingState(**checkpoint.arrays)
     training, validation = offline_pairs(member, outcome.records.read("analysis"))
     outcome = outcome._replace(

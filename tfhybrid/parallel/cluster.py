@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from tfhybrid.errors import ComputationError, HybridWarning, InputError
+from tfhybrid.errors import ComputationError, InputError, warn
 from tfhybrid.parallel.worker import Parcel, Reply, work
 
 SECONDS_TO_CONNECT = 10
@@ -37,11 +36,7 @@ def run_on_cluster(parcels: Sequence[Parcel], address: str) -> Generator[tuple[i
         try:
             client.wait_for_workers(1, timeout=SECONDS_FOR_A_WORKER)
         except TimeoutError:
-            warnings.warn(
-                f"The scheduler at {address} has no workers yet. Waiting for one.",
-                HybridWarning,
-                stacklevel=2,
-            )
+            warn(f"The scheduler at {address} has no workers yet. Waiting for one.")
         futures = {client.submit(work, parcel, pure=False): i for i, parcel in enumerate(parcels)}
         for future in distributed.as_completed(futures, loop=client.loop):
             reply = _fetch(future, address)

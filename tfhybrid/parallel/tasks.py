@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.parallel.cluster import run_on_cluster
 from tfhybrid.parallel.local_workers import run_locally
 from tfhybrid.parallel.worker import pack
@@ -49,6 +48,6 @@ def run_tasks(
     with contextlib.closing(replies):
         for index, reply in replies:
             for text in reply.warnings:
-                warnings.warn(text, HybridWarning, stacklevel=2)
+                warn(text)
             finish(index, reply.result)
     return results

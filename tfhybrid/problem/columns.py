@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.problem.layout import Match, match_sites
 from tfhybrid.reading.common.names import listing, matches
 from tfhybrid.series import Series
@@ -77,8 +76,7 @@ def match_observed(series: Series, physics: Physics, ignore_others: bool = False
     if lenient and physics.variables and not physics.periodic and (variables or quantities):
         pairs |= {physics.variables.index(name): column for name, column in variables.items()}
         if others := [column_labels(series)[i] for i in rest if i not in variables.values()]:
-            message = f"{series.source}: left out {listing(others)}, which the model does not name."
-            warnings.warn(message, HybridWarning, stacklevel=2)
+            warn(f"{series.source}: left out {listing(others)}, which the model does not name.")
     elif len(rest) == series.shape[0] and not lenient:
         return match_sites(series, physics)
     elif len(rest):

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import HybridWarning, InputError, warn
 from tfhybrid.problem.columns import named_columns, own_names
 from tfhybrid.problem.models import named_physics
 from tfhybrid.reading import ReadOptions, read_array, read_series
@@ -251,10 +251,9 @@ def read_files(settings: Settings, say: Callable[[str], None], experiments: bool
     sources = settings.sources
     observations = read_data(sources, settings.observations, prefer, experiments=experiments)
     if settings.obs_std is not None and observations.std is not None:
-        message = (
+        warn(
             f"{observations.source} gives each value's error, which is used in place of --obs-std."
         )
-        warnings.warn(message, HybridWarning, stacklevel=2)
     arrays: dict[str, np.ndarray] = {}
     options = ReadOptions(decimal=settings.decimal, encoding=settings.encoding)
     for name in ("obs_std", "background_std", "background_cov", "operator"):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.problem.columns import column_labels, named_columns, own_names
 from tfhybrid.reading.common.names import listing
 from tfhybrid.series import Series, spell_time
@@ -105,11 +104,10 @@ def _covering(
             "Fill it in, or give --inputs a file with only the rows at which it is known."
         )
     if usual < physics.step_size - slack and np.ptp(signal.values[known]):
-        message = (
+        warn(
             f"{what} has a value every {usual:g}, so steps of {physics.step_size:g} miss some of "
             f"its changes. Give --dt {usual:g}."
         )
-        warnings.warn(message, HybridWarning, stacklevel=2)
     return Signal(own[known], signal.values[known], signal.held)
 
 

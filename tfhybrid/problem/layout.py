@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.series import Series
 
 
@@ -100,8 +99,7 @@ def _named(labels: np.ndarray, series: Series, physics: Physics) -> Match | None
                 f"{physics.name} ({', '.join(physics.variables)}). Correct the name, or choose the "
                 "columns to read with --variable."
             )
-        message = f"{series.source}: {', '.join(others[:5])} is not in the model and is left out."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"{series.source}: {', '.join(others[:5])} is not in the model and is left out.")
     return Match(np.array(columns), np.array([found[column] for column in columns]))
 
 
@@ -114,7 +112,7 @@ def _by_name(series: Series, physics: Physics) -> Match:
         raise _wrong_width(series, physics)
     if series.labelled and site_numbers(series) is None:
         pairs = ", ".join(f"{a} as {b}" for a, b in zip(labels, physics.variables, strict=False))
-        warnings.warn(f"{series.source}: taking {pairs}.", HybridWarning, stacklevel=2)
+        warn(f"{series.source}: taking {pairs}.")
     return Match(np.arange(size), np.arange(size))
 
 
@@ -128,8 +126,7 @@ def _by_number(series: Series, physics: Physics) -> Match:
         # Columns that simply stop short are a file for another model. Empty columns say otherwise.
         raise _wrong_width(series, physics)
     if numbers.min() > 0 and numbers.max() < size:
-        message = f"{series.source}: taking the sites' numbers to count from 0."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"{series.source}: taking the sites' numbers to count from 0.")
     return Match(np.arange(width), numbers - (numbers.max() == size))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from tfhybrid.assimilation.timetable import snap_times
 from tfhybrid.dynamics.named_schemes import USUAL_SCHEME
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.problem.forcing import SAME_TIME, Signal
 from tfhybrid.problem.models import Model
 from tfhybrid.problem.step_choice import Errors, Stretch, choose_step, step_error, usual_length
@@ -38,11 +38,10 @@ def with_trial_step(model: Model, *times: Any) -> Model:
     spacings = [usual_length(gaps[gaps > 0]) for gaps in map(np.diff, times) if (gaps > 0).any()]
     physics = dataclasses.replace(physics, dt=min(spacings, default=1.0))
     if physics.has_fixed_step:
-        message = (
+        warn(
             f"{physics.name} has no `dt`, so its step is taken to last {physics.dt:g}, from one "
             "time to the next. If it does not, give --dt."
         )
-        warnings.warn(message, HybridWarning, stacklevel=2)
     return model._replace(physics=physics)
 
 

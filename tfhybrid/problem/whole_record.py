@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import difflib
 import functools
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.problem.columns import state_part
 from tfhybrid.problem.data import Data
 from tfhybrid.problem.forcing import holds_inputs, predictor_signals
@@ -123,8 +122,7 @@ class WholeRecord(Setup):
         require_horizon(self.settings.horizon, self.longest)
         for count, what in ((0, "no observations"), (1, "one observed time")):
             if few := [p.label for p, own in zip(trained, counts, strict=True) if own == count]:
-                message = f"Experiment {listing(few)} has {what}, and so says little or nothing."
-                warnings.warn(message, HybridWarning, stacklevel=2)
+                warn(f"Experiment {listing(few)} has {what}, and so says little or nothing.")
 
     @property
     def longest(self) -> int:

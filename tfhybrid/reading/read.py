@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common.joining import as_experiments, as_one_series
 from tfhybrid.reading.common.names import find, is_time, key, listing, renamed
 from tfhybrid.reading.common.options import ReadOptions, Request
@@ -80,8 +79,7 @@ def _read_checked(source: object, request: Request) -> Series:
     if options.variable is None and (
         left := [f"{n.title} ({n.role}: {n.why})" for n in request.notes.values() if n.left_out]
     ):
-        message = f"{name}: left out {', '.join(left)}. `variable=` names the columns to read."
-        warnings.warn(message, HybridWarning, stacklevel=4)
+        warn(f"{name}: left out {', '.join(left)}. `variable=` names the columns to read.")
     if request.need_times and "observations" in request.prefer[:1] and options.variable is None:
         question_idle_sites(series, request)
     return series

@@ -17,7 +17,7 @@ from tfhybrid.reporting.comparison import comparison_sections
 from tfhybrid.reporting.run import Run, read_run
 from tfhybrid.reporting.sections import Picture, Section, run_sections
 from tfhybrid.reporting.style import as_png, new_figure
-from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.atomic import write_bytes
 from tfhybrid.version import __version__
 
 
@@ -49,7 +49,7 @@ def write_page(runs: list[Run], paths: list[Path], out: Path | None = None) -> P
             # A page that goes elsewhere must not need the right to write in the run's folder.
             with contextlib.nullcontext() if out is None else contextlib.suppress(OSError):
                 _write_figures(paths[0] / "figures", runs[0], sections)
-        _write(page, _render(runs, sections).encode("utf-8", "replace"))
+        write_bytes(page, _render(runs, sections).encode("utf-8", "replace"))
     return page
 
 
@@ -107,15 +107,10 @@ def _tell_apart(runs: list[Run], paths: list[Path]) -> None:
 
 
 def _write_figures(folder: Path, run: Run, sections: list[Section]) -> None:
-    _write(folder / "overview.png", as_png(_overview(run)))
+    write_bytes(folder / "overview.png", as_png(_overview(run)))
     for section in sections:
         for picture in section.pictures:
-            _write(folder / f"{picture.name}.png", picture.png)
-
-
-def _write(path: Path, content: bytes) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(content)
+            write_bytes(folder / f"{picture.name}.png", picture.png)
 
 
 def template(name: str) -> jinja2.Template:

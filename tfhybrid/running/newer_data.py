@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from tfhybrid.assimilation.timetable import snap_times
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import HybridWarning, InputError, warn
 from tfhybrid.running.newer_sites import on_same_sites
 from tfhybrid.series import Series
 from tfhybrid.settings import Sources
@@ -144,9 +144,7 @@ def _warn_of_unused(old: Series, past: Series, rows: np.ndarray, known: np.ndarr
         inside = known & (rows >= first) & (rows < first + len(block))
         ours[inside, : block.shape[1]] = block[rows[inside] - first]
     if unused := np.count_nonzero(~np.isnan(theirs) & ~np.isclose(theirs, ours, 1e-6, 0)):
-        warnings.warn(
+        warn(
             f"{past.source} changes or adds {unused} value(s) at times that the run has passed. "
-            "They are not used: only a new run can take them in.",
-            HybridWarning,
-            stacklevel=2,
+            "They are not used: only a new run can take them in."
         )

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import HybridWarning, warn
 from tfhybrid.methods.base import Result
 from tfhybrid.problem.setup import Setup
 from tfhybrid.progress import Progress
@@ -67,7 +67,7 @@ def combine(
     failed = {name: one for name, one in named.items() if one.status != "ok"}
     found = [name + text for name, one in named.items() for text in one.warnings]
     for text in found[:MOST_WARNINGS_SHOWN]:
-        warnings.warn(text, HybridWarning, stacklevel=2)
+        warn(text)
     own = problem.method.summarise(problem, results, scores)
     summary = {
         "format_version": FORMAT_VERSION,

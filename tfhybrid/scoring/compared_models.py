@@ -14,7 +14,7 @@ from tfhybrid.problem.models import is_hybrid, is_saved
 from tfhybrid.series import Series
 from tfhybrid.settings import Settings
 from tfhybrid.storage.run_folder import RunFolder
-from tfhybrid.storage.saved_models import MODEL_FILE, read_config
+from tfhybrid.storage.saved_models import model_file, read_config
 from tfhybrid.storage.series_file import restore_series
 
 
@@ -41,7 +41,7 @@ def own_settings(settings: Settings, spec: Any, models: Sequence[Any]) -> Settin
         settings = settings.but(set={}, dt=None, scheme=None)
     physics = None
     if is_saved(spec):
-        described = read_config(_model_file(spec)).get("config", {}).get("physics", {})
+        described = read_config(model_file(spec)).get("config", {}).get("physics", {})
         if described.get("options") is None:
             # The user may have named the same physics as another of the models.
             namesakes = (
@@ -57,10 +57,6 @@ def _is_trained(spec: Any) -> bool:
     return is_saved(spec) or is_hybrid(spec)
 
 
-def _model_file(spec: Any) -> Path:
-    return Path(spec) / MODEL_FILE if Path(spec).is_dir() else Path(spec)
-
-
 def times_trained_on(spec: Any, data: Series) -> int:
     """How many of the times in `data` a run's model has learned from.
 
@@ -69,7 +65,7 @@ def times_trained_on(spec: Any, data: Series) -> int:
     if not is_saved(spec):
         return 0
     try:
-        seen = restore_series(RunFolder(_model_file(spec).parent).series("observations"))
+        seen = restore_series(RunFolder(model_file(spec).parent).series("observations"))
     except InputError:  # The model is not in the folder of its run.
         return 0
     _, theirs, ours = np.intersect1d(seen.times, data.times, return_indices=True)

@@ -130,10 +130,8 @@ def free_simulation(
 
     The test nodes get simulations of their own. Nodes that only set a first state are NaN.
     """
-    propagator, found = (
-        chosen.fitter.propagator,
-        np.full((3, len(record), len(errors.spread)), np.nan),
-    )
+    propagator = chosen.fitter.propagator
+    found = np.full((3, len(record), len(errors.spread)), np.nan)
     for targets in (~is_test, is_test):
         plan = plan_forecasts(record, targets, length, errors.known, per_horizon=1)
         if len(plan.nodes):

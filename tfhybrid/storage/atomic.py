@@ -39,6 +39,20 @@ def replacing(path: str | Path) -> Iterator[Path]:
         _remove(temporary)
 
 
+def write_bytes(path: str | Path, content: bytes | bytearray) -> None:
+    """Write a whole file, atomically."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def delete(path: Path) -> None:
+    """Delete a file, a link or a folder."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink()
+
+
 def remove_leftovers(folder: str | Path) -> None:
     """Delete what killed writers left under a folder. No writer may be at work in it."""
     for leftover in list(Path(folder).rglob(f"{_PREFIX}*")):

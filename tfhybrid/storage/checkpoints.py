@@ -7,7 +7,6 @@ import json
 import math
 import os
 import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.storage.atomic import replacing
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
@@ -88,8 +87,7 @@ def require_known_checkpoint(path: Path) -> None:
 
 def warn_damaged(path: Path) -> None:
     """Warn that a file is damaged, and that its work will be done again."""
-    message = f"{path} is damaged, so the run goes back to the last sound point before it."
-    warnings.warn(message, HybridWarning, stacklevel=2)
+    warn(f"{path} is damaged, so the run goes back to the last sound point before it.")
 
 
 class RecordFile:

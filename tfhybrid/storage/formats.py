@@ -12,12 +12,12 @@ from tfhybrid.version import __version__
 FORMAT_VERSION = 2
 
 
-def require_known_version(version: Any, path: Path) -> None:
+def require_known_version(version: Any, path: Path, latest: int = FORMAT_VERSION) -> None:
     """Refuse a file from a later release."""
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, int) or version > latest:
         raise InputError(
             f"{path} has format version {version}, and this tfhybrid reads up to "
-            f"{FORMAT_VERSION}. Upgrade tfhybrid."
+            f"{latest}. Upgrade tfhybrid."
         )
 
 

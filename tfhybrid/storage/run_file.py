@@ -18,7 +18,7 @@ import tomli_w
 
 from tfhybrid.errors import InputError
 from tfhybrid.settings import FROM_PYTHON, LEARN_ONLY, OPTIONS, ReadingSettings, Settings, Time
-from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.atomic import write_bytes
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
 _RECORDS = ("format_version", "command", "derived", "versions")
@@ -137,8 +137,7 @@ def with_absolute_paths(settings: Settings) -> Settings:
 
 def write_document(path: Path, document: dict[str, Any]) -> None:
     """Write a run file, atomically."""
-    with replacing(path) as temporary:
-        temporary.write_text(tomli_w.dumps(document), encoding="utf-8")
+    write_bytes(path, tomli_w.dumps(document).encode())
 
 
 def _as_written(name: str, value: Any, home: Path) -> Any:

@@ -16,7 +16,7 @@ import filelock
 import numpy as np
 
 from tfhybrid.errors import InputError
-from tfhybrid.storage.atomic import remove_leftovers, replacing
+from tfhybrid.storage.atomic import delete, remove_leftovers, replacing, write_bytes
 from tfhybrid.storage.checkpoints import require_known_checkpoint
 from tfhybrid.storage.formats import FORMAT_VERSION, require_known_version
 
@@ -172,7 +172,7 @@ class RunFolder:
     def undo_setting_up(self) -> None:
         """Delete the new run, and put back the one that it replaced, if any."""
         for found in self._results():
-            _delete(found)
+            delete(found)
         RunFolder(self.path / _REPLACED)._move_results(self)
 
     def forget_replaced(self) -> None:
@@ -198,7 +198,7 @@ class RunFolder:
         try:
             # Not everything below the folder: another run may be at work in a subfolder.
             for leftover in list(self.path.glob(".partial-*")):
-                _delete(leftover)
+                delete(leftover)
             for name in ("checkpoints", "tensorboard", "figures"):
                 remove_leftovers(self.path / name)
             self._move_in()
@@ -219,36 +219,18 @@ class RunFolder:
 
     def status(self) -> str | None:
         """The summary's status. None if there is no sound summary."""
-        summary = self._summary()
-        return None if summary is None else summary.get("status")
+        return (read_json(self.path / "summary.json") or {}).get("status")
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_json(self.path / "summary.json", summary)
 
     def read_summary(self) -> dict[str, Any]:
-        if (summary := self._summary()) is None:
+        if (summary := read_json(self.path / "summary.json")) is None:
             raise InputError(
                 f"{self.path / 'summary.json'} is missing or damaged. `tfhybrid resume` writes it "
                 "again."
             )
         return summary
-
-    def _summary(self) -> dict[str, Any] | None:
-        path = self.path / "summary.json"
-        try:
-            summary = json.loads(path.read_text(encoding="utf-8"))
-            version = summary["format_version"]
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-        require_known_version(version, path)
-        return summary
-
-
-def _delete(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink()
 
 
 def posterior_beside(model: Path) -> Path:
@@ -256,11 +238,21 @@ def posterior_beside(model: Path) -> Path:
     return model.with_name(model.stem.replace("model", "posterior", 1) + ".nc")
 
 
+def read_json(path: Path) -> dict[str, Any] | None:
+    """Undo `write_json`. None if the file is missing or damaged."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+        version = content["format_version"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    require_known_version(version, path)
+    return content
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Write versioned, strict JSON, in which null stands for a number that is not finite."""
     text = json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2)
-    with replacing(path) as temporary:
-        temporary.write_text(text + "\n", encoding="utf-8")
+    write_bytes(path, f"{text}\n".encode())
 
 
 def plain(value: Any) -> Any:

@@ -16,17 +16,22 @@ from tfhybrid.dynamics.catalogue import MissingPhysics, as_physics
 from tfhybrid.errors import InputError
 from tfhybrid.keywords import checks_keywords
 from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.formats import require_known_version
 from tfhybrid.usercode.user_code import load_object, load_physics, loaded_modules
 
 if TYPE_CHECKING:
     from tfhybrid.hybrid.models import Hybrid
 
-MODEL_FILE = "model.keras"
 LARGEST_CONTENT = 2**32  # Bytes, unpacked.
 LARGEST_CONFIG = 2**26
 _HYBRIDS = ("tfhybrid>TendencyHybrid", "tfhybrid>ResolventHybrid")
 _RUNS_CODE = ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper", "JaxLayer", "FlaxLayer")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
+
+
+def model_file(path: str | Path) -> Path:
+    """A .keras file, or the one in a run folder."""
+    return Path(path, "model.keras") if Path(path).is_dir() else Path(path)
 
 
 def save_model(model: Hybrid, path: str | Path) -> None:
@@ -69,15 +74,12 @@ def load_model(
         require_physics: If False, a model opens without its physics, and fails where it needs it.
         network: The `file.py:name` of a network with layers of the user's own, to define them.
     """
-    path = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)
+    path = model_file(path)
     config = read_config(path)
     try:
         described = config["config"]["physics"]
-        version, name, options = (
-            config["config"]["format_version"],
-            described["name"],
-            described["options"],
-        )
+        version = config["config"]["format_version"]
+        name, options = described["name"], described["options"]
     except (KeyError, TypeError) as error:
         raise _damaged(path, error) from error
     if physics is None and options is None and require_physics:
@@ -90,11 +92,7 @@ def load_model(
     from tfhybrid.hybrid import models
     from tfhybrid.usercode.user_networks import float64_by_default
 
-    if isinstance(version, int) and version > models.FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version}, and this tfhybrid reads up to "
-            f"{models.FORMAT_VERSION}. Upgrade tfhybrid."
-        )
+    require_known_version(version, path, models.FORMAT_VERSION)
     supplied = _supplied_objects(keras)
     _refuse_code(path, config, {*supplied, *keras.saving.get_custom_objects()})
     # A subclass makes its inner layers again, in the default type.

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tfhybrid.storage.atomic import replacing
+from tfhybrid.storage.atomic import write_bytes
 from tfhybrid.storage.checkpoints import (
     Checkpoint,
     RecordFile,
@@ -84,7 +84,6 @@ class MemoryStore(Store):
     def copy_to(self, store: FolderStore) -> None:
         """Write everything to a folder's store."""
         for name, buffer in self._records.items():
-            with replacing(store.records(name).path) as temporary:
-                temporary.write_bytes(buffer)
+            write_bytes(store.records(name).path, buffer)
         for name, checkpoint in self._checkpoints.items():
             store.save(name, checkpoint)

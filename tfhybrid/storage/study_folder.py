@@ -1,28 +1,33 @@
-"""The folder of `evaluate` or `tune`, which never takes the place of anything else."""
+"""The folder of `evaluate`, `tune` or `explain`, which never takes the place of anything else."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
 from tfhybrid.errors import InputError
-from tfhybrid.storage.atomic import replacing
-from tfhybrid.storage.run_folder import RunFolder
+from tfhybrid.storage.atomic import delete, write_bytes
+from tfhybrid.storage.run_folder import RunFolder, read_json, write_json
 
+# The first is the summary, which says whose they all are.
 _RESULTS = {
     "evaluate": ("summary.json", "evaluation.nc", "evaluation.png"),
     "tune": ("summary.json", "tuning.png", "background-std.csv", "tensorboard", "checkpoints"),
+    "explain": ("formula.json", "formula.tex", "formula.py", "formula.png", "formula.html"),
 }
 
 
 class StudyFolder:
-    """The folder of `evaluate` or `tune`. It has a run folder's lock, summary and checkpoints."""
+    """The results of one of those commands. `run` lends them a lock and a place for checkpoints.
 
-    def __init__(self, path: str | os.PathLike[str], command: str) -> None:
+    `keyword` is the argument by which the user gave the path.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], command: str, keyword: str = "out") -> None:
         self.path, self.command, self.run = Path(path), command, RunFolder(Path(path))
+        self._summary, self._out = self.path / _RESULTS[command][0], f"`{keyword}=`"
 
     def _results(self) -> list[Path]:
         return [self.path / name for name in _RESULTS[self.command] if (self.path / name).exists()]
@@ -30,27 +35,32 @@ class StudyFolder:
     def earlier(self) -> dict[str, Any] | None:
         """The summary that this command left here, if any. Refuses a folder with other results."""
         if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a folder for `out=`.")
+            raise InputError(f"{self.path} is a file. Give a folder for {self._out}.")
         if not (found := self._results()):
             return None
-        summary: dict[str, Any] = {}
         with contextlib.suppress(InputError):
-            summary = self.run.read_summary()
-        if summary.get("command") != self.command:
+            if (summary := read_json(self._summary) or {}).get("command") == self.command:
+                return summary
+        raise InputError(
+            f"{found[0]} exists, and is not from this version of `tfhybrid {self.command}`. "
+            f"Give another {self._out}."
+        )
+
+    def require_free(self, overwrite: bool, what: str) -> None:
+        """Refuse a folder that holds results, `what` in words, unless they are ours to replace."""
+        if self.earlier() is not None and not overwrite:
             raise InputError(
-                f"{found[0]} exists, and is not from this version of `tfhybrid {self.command}`. "
-                "Give another `out=`."
+                f"{self.path} holds {what}. Add `overwrite=True` to replace it, or give another "
+                f"{self._out}."
             )
-        return summary
 
     def clear(self) -> None:
-        """Delete what the command wrote. The summary, which says whose it all is, goes last."""
+        """Delete what the command wrote. The summary goes last."""
         for found in reversed(self._results()):
-            shutil.rmtree(found) if found.is_dir() and not found.is_symlink() else found.unlink()
+            delete(found)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
-        self.run.write_summary({"command": self.command, **summary})
+        write_json(self._summary, {"command": self.command, **summary})
 
     def write(self, name: str, content: bytes) -> None:
-        with replacing(self.path / name) as temporary:
-            temporary.write_bytes(content)
+        write_bytes(self.path / name, content)

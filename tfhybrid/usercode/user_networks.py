@@ -14,7 +14,7 @@ import numpy as np
 from keras.src.backend.common import global_state
 
 from tfhybrid.dynamics.physics import Physics
-from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+from tfhybrid.errors import InputError, blame_user_code, warn
 from tfhybrid.hybrid.network_input import fit_network_input
 
 # The classes and activations of the networks seen so far, so that this process can reopen them.
@@ -135,7 +135,7 @@ def _warn_if_it_will_not_reopen(network: keras.Model, name: str) -> None:
         )
     else:
         return
-    warnings.warn(message, HybridWarning, stacklevel=4)
+    warn(message)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,6 @@ import functools
 import itertools
 import math
 import threading
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from tfhybrid.dynamics.arguments import Signature
 from tfhybrid.dynamics.numpy_models.stand_ins import Visited
-from tfhybrid.errors import HybridWarning, InputError, blame_user_code
+from tfhybrid.errors import InputError, blame_user_code, warn
 
 # The least and the greatest values of the sample states, and a time for each.
 SAMPLE_RANGES = ((0.5, 1.5), (0.05, 0.3), (-2, 2), (3, 30), (250, 350), (-80, -20), (1e-4, 1e-3))
@@ -202,8 +201,7 @@ class PlainFunction:
         self.fault = error
         if (place := str(error).splitlines()[0]) not in self._warned:
             self._warned.add(place)
-            message = f"{error}\nThe result for such a state is taken as NaN."
-            warnings.warn(message, HybridWarning, stacklevel=2)
+            warn(f"{error}\nThe result for such a state is taken as NaN.")
 
     def _together(self, states: np.ndarray, time: float, named: Any, axis: int) -> np.ndarray:
         shaped = np.moveaxis(states.reshape(-1, *self.shape), 0, axis)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import csv
 import math
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.experiments.paper.claims import judge_claims
 from tfhybrid.experiments.paper.costs import describe_cost
 from tfhybrid.experiments.paper.drawing import COLUMNS, draw, rows_of
@@ -109,11 +108,9 @@ def _warn_of_divergence(tasks: list[Task], store: Store) -> None:
         return not all(np.isfinite(score).all() for score in scores)
 
     if keys := [task.key for task in tasks if diverged(store.load(task))]:
-        warnings.warn(
+        warn(
             f"{len(keys)} of {len(tasks)} tasks diverged, such as {keys[0]}. The figures and "
-            "tables count them.",
-            HybridWarning,
-            stacklevel=3,
+            "tables count them."
         )
 
 

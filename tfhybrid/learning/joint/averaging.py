@@ -24,10 +24,8 @@ def averaged(hybrid: Candidate, fits: Sequence[Fit]) -> Candidate:
     The states and the parameters are fitted again, with that network held.
     """
     narrow, count = hybrid.fitter.propagator, len(fits)
-    (inputs, units), outputs = (
-        narrow.model.network.layers[0].kernel.shape,
-        narrow.model.network.output_shape[-1],
-    )
+    inputs, units = narrow.model.network.layers[0].kernel.shape
+    outputs = narrow.model.network.output_shape[-1]
     ends = np.cumsum([inputs * units, units, units * outputs])
     kernels, biases, heads, shared = np.split(np.array([fit.weights for fit in fits]), ends, 1)
     kernel = np.hstack(list(kernels.reshape(count, inputs, units)))

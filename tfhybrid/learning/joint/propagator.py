@@ -223,10 +223,8 @@ class Propagator:
                 return self._observe(equations, weights, state, interval.starts[0])
 
             outputs, slopes = observe(state)
-            observed, observed_slopes = (
-                tf.gather(outputs, self.sites),
-                tf.gather(slopes, self.sites),
-            )
+            observed = tf.gather(outputs, self.sites)
+            observed_slopes = tf.gather(slopes, self.sites)
 
             def analyse() -> Any:
                 shrink = largest / tf.maximum(

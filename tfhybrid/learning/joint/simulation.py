@@ -72,10 +72,8 @@ class ModelErrors:
         """The cost of another record, with every weight held."""
         starts = Starts(self.opening, self.usual, self.start_std, self.known)
         held = np.zeros(propagator.size)
-        errors, prior = (
-            (self.obs_std[list(record.sites)], self.model_std),
-            (held, held, held[None][:0]),
-        )
+        errors = (self.obs_std[list(record.sites)], self.model_std)
+        prior = (held, held, held[None][:0])
         record = replace(record, spacing=self.spacing)
         return JointCost(propagator, record, starts, *errors, *prior, self.spread[: propagator.n])
 
@@ -92,10 +90,8 @@ def model_errors(
     propagator, starts, sites = fitter.propagator, fitter.starts, list(record.sites)
     cost, outputs = fitter.filtering(record, memory), propagator.outputs
     values = propagator.advance(record, fit.weights, fit.states)[1]
-    spread, own_noise = (
-        np.r_[fitter.spread, values.std(0)[propagator.n :] + 1e-300],
-        np.zeros(outputs),
-    )
+    spread = np.r_[fitter.spread, values.std(0)[propagator.n :] + 1e-300]
+    own_noise = np.zeros(outputs)
     spread[sites], own_noise[sites] = fitter.obs_spread, noise
     obs_std = spread * np.exp(np.log(cost.obs_std / fitter.obs_spread).mean())
     obs_std[sites] = cost.obs_std

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import datetime
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common.dates import DATE
 from tfhybrid.reading.common.units import DAY, TimeUnit, parse_time_unit
 from tfhybrid.series import Series
@@ -71,11 +70,9 @@ def _round_off(seconds: np.ndarray, blur: float) -> np.ndarray:
         if np.abs((rounded := np.rint(seconds / tick) * tick) - seconds).max() <= 0.51 * blur:
             return rounded
     if blur > 0.01 * np.diff(np.unique(seconds)).min(initial=np.inf):
-        warnings.warn(
+        warn(
             f"The times are stored in single precision, and are only good to {blur:.2g} s. Save "
-            "them in double precision, or from a nearer origin.",
-            HybridWarning,
-            stacklevel=2,
+            "them in double precision, or from a nearer origin."
         )
     return seconds
 

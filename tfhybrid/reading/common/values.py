@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.fills import blank_fills, suspect_fills
 from tfhybrid.reading.common.options import ReadOptions, Request
@@ -94,11 +93,9 @@ def question_idle_sites(series: Series, request: Request) -> None:
         elif len(known) >= _TELLING_ROWS and set(np.diff(known)) in ({1}, {-1}):
             idle.append(f"site {labels[site]!r} only counts")
     if idle:
-        warnings.warn(
+        warn(
             f"{series.source}: {', '.join(idle[:5])}. Is that a measurement? If not, choose the "
-            "columns to read with `variable=`.",
-            HybridWarning,
-            stacklevel=2,
+            "columns to read with `variable=`."
         )
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import math
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_TEXT_BYTES, check_shape, unpacked_limit
 from tfhybrid.reading.common.options import ReadOptions
@@ -42,8 +41,7 @@ def read_matlab(path: Path, start: bytes, options: ReadOptions) -> list[Variable
             if np.abs(array.imag).max(initial=0) <= 1e-6 * np.abs(array).max(initial=0):
                 array = array.real
             else:
-                message = f"{name!r} is complex, and was left out. Save its two parts apart."
-                warnings.warn(message, HybridWarning, stacklevel=2)
+                warn(f"{name!r} is complex, and was left out. Save its two parts apart.")
         # To MATLAB a vector is a matrix.
         variable = variable_from_array(array.squeeze(), field if short.count(field) == 1 else name)
         is_clock = names.is_time(field) or names.matches(options.time_column or "", [field])

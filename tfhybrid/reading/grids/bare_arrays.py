@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.grids.variables import Variable
@@ -62,7 +61,7 @@ def name_axes(variables: list[Variable], request: Request) -> list[Variable]:
             axis = shape.index(length) if length in shape else None
         if length and length > 1 and length in spans and shape.count(length) > 1:
             message = f"Time was taken to run along the first axis of {variable.name!r} that fits."
-            warnings.warn(f"{message} If it does not, transpose it.", HybridWarning, stacklevel=2)
+            warn(f"{message} If it does not, transpose it.")
         members = axis == 1 and len(shape) > 2
         space = len(shape) - (axis is not None) - members
         found = ["site"] if space == 1 else [f"axis_{i + 1}" for i in range(space)]

@@ -52,9 +52,9 @@ def series_from_variables(variables: list[Variable], request: Request) -> Series
             if variable is clock:
                 role, why = "time", "its name, its attributes or an option says so"
             elif variable in chosen:
-                role, why = (
-                    "value",
-                    "it is named, or the only choice" if singled_out else "it runs along the times",
+                role = "value"
+                why = (
+                    "it is named, or the only choice" if singled_out else "it runs along the times"
                 )
             elif variable.name in first.sizes or variable.name in series.positions:
                 role, why = "coordinate", "it places the values"

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.grids.choosing import named
@@ -110,11 +109,9 @@ def _question_positions(points: list[Variable], values: Variable) -> None:
             and not point.name.lower().startswith(("lat", "lon"))
         ):
             both = f"{point.name},{values.name}"
-            warnings.warn(
+            warn(
                 f"{point.name!r} was taken as the position of {values.name!r}. If it is a field "
-                f"too, give `variable={both!r}`.",
-                HybridWarning,
-                stacklevel=2,
+                f"too, give `variable={both!r}`."
             )
 
 

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 
 # What netCDF leaves where nothing was written.
 UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
@@ -43,7 +42,7 @@ def unpack(stored: np.ndarray, attrs: Mapping[str, Any], name: str) -> np.ndarra
         )
         if 2 * outside.sum() > (~missing).sum():
             message = f"Most of {name!r} is outside its stated valid range, and so is missing."
-            warnings.warn(f"{message} If it is not, drop that attribute.", HybridWarning, 2)
+            warn(f"{message} If it is not, drop that attribute.")
         missing |= outside
     return np.where(missing, np.nan, values.astype(np.float64)) if missing.any() else values
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import calendar
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.dates import DATE, compact_dates, evenly_spaced_format
 from tfhybrid.reading.common.options import Request
@@ -100,7 +99,7 @@ def _transpose(table: Table, across: list[int], request: Request) -> Table:
     if options.date_format is None and (found := evenly_spaced_format(titles)):
         times = pd.to_datetime(titles, format=found).to_numpy()
         message = f"The dates across the top are evenly spaced with `date_format={found!r}`."
-        warnings.warn(f"{message} They were read so.", HybridWarning, stacklevel=2)
+        warn(f"{message} They were read so.")
     values = np.stack([table.numbers(i) for i in across], axis=1)
     sites = sites or [str(number) for number in range(len(values))]
     return Table(["time", *sites], [times, *values], np.array(across) + 1, "column")
@@ -140,11 +139,9 @@ def _twelve_after_years(table: Table, request: Request) -> dict[int, int]:
     years = table.columns[0]
     if not _are_years(years) or (np.diff(years) != 1).any() or len(request.names) == 12:
         return {}
-    warnings.warn(
+    warn(
         "Each row was read as a year and its twelve months. If they are twelve sites, give "
-        "`time_column=1`.",
-        HybridWarning,
-        stacklevel=2,
+        "`time_column=1`."
     )
     return {month: month for month in range(1, 13)}
 
@@ -183,10 +180,8 @@ def _stack_months(table: Table, months: dict[int, int], request: Request) -> Tab
     dates = starts.astype(DATE) + (days[:, None] - 1).astype("timedelta64[D]")
     real = (dates.astype(starts.dtype) == starts).ravel()  # No 30 February.
     request.note(table.title(year), "part of a date", "it is the year")
-    labelling, flagged = (
-        names.SITE | names.VARIABLE | names.EXPERIMENT,
-        request.spoken_for(table.names),
-    )
+    labelling = names.SITE | names.VARIABLE | names.EXPERIMENT
+    flagged = request.spoken_for(table.names)
     kept = []
     for i, name in enumerate(table.names):
         if i in months:

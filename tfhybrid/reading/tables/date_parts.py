@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.dates import DATE, compact_dates, decimal_years
 from tfhybrid.reading.common.options import ReadOptions, Request
@@ -113,8 +112,7 @@ def unnamed_parts(table: Table) -> Parts:
             f"its columns may hold a date as {', '.join(parts)}. If so, give {stated}. If not, "
             "name the times with `time_column=` and each row's site with `site_column=`."
         )
-    message = f"The date was read as {', '.join(parts)}, as {stated} would."
-    warnings.warn(message, HybridWarning, stacklevel=2)
+    warn(f"The date was read as {', '.join(parts)}, as {stated} would.")
     return parts
 
 

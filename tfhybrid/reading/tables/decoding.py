@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import codecs
 import re
-import warnings
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
 _MARKS = (
@@ -42,11 +41,9 @@ def decode_lines(data: bytes, encoding: str | None, source: str) -> list[str]:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(f"line {line} holds a zero byte: the file is damaged. Copy it again.")
     if guessed:
-        warnings.warn(
+        warn(
             f"{source} is not UTF-8 and was read as Windows-1252. If its names look wrong, give "
-            "`encoding=`.",
-            HybridWarning,
-            stacklevel=2,
+            "`encoding=`."
         )
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return text.replace("\r", "\n").split("\n")

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.fills import blank_fills
 from tfhybrid.reading.common.options import Request
@@ -75,12 +74,10 @@ def take_doses(table: Table, request: Request) -> tuple[Table, dict[str, np.ndar
         request.note(table.title(columns[variable]), "dose", f"`dose=` adds it to {variable}")
         dosed |= amounts != 0
         if len(amounts) > 2 and amounts.all() and (np.diff(amounts) == 0).mean() > 0.5:
-            warnings.warn(
+            warn(
                 f"{table.title(columns[variable])} repeats its amount on every row, so `dose=` "
                 "adds it at every time. If it was given once, drop `dose=`: list it in the model's "
-                "`inputs`, and use it in `initial`.",
-                HybridWarning,
-                stacklevel=2,
+                "`inputs`, and use it in `initial`."
             )
     if "amt" in events:
         given = event("amt") != 0

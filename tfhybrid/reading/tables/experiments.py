@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables.date_parts import listed
@@ -99,4 +97,4 @@ def question_restart(table: Table, stamps: np.ndarray, values: np.ndarray) -> No
         and lengths.mean() >= _SHORTEST_RUN
     ):
         raise InputError(f"{message} If they are one series, sort the rows by time.")
-    warnings.warn(f"The rows were sorted, since {message}", HybridWarning, stacklevel=2)
+    warn(f"The rows were sorted, since {message}")

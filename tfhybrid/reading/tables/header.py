@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables.cells import Kind, clean, kind, marks
@@ -108,11 +107,9 @@ def _numbers_the_columns(rows: Sequence[Row], line: int, line_word: str) -> bool
         return first[1:] in (counts[:-1], counts[1:])
     fractions = any("." in cell or "," in cell for cell in rows[1])
     if first == counts and fractions and (len(first) > 4 or rows[1][0].strip() == "0.0"):
-        warnings.warn(
+        warn(
             f"The numbers 0, 1... in {line_word} {line} were taken as column names. If they are "
-            "values, add a header above them.",
-            HybridWarning,
-            stacklevel=2,
+            "values, add a header above them."
         )
         return True
     return False

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from tfhybrid.errors import HybridWarning
+from tfhybrid.errors import warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.fills import is_usual_fill
 from tfhybrid.reading.tables.cells import Kind, kind
@@ -79,7 +78,7 @@ def find_extent(row: Callable[[int], Sequence[str]], numbers: Sequence[int], wor
 
     def say(where: str, first: int, last: int, more: str = "") -> None:
         span = f"{word} {first}" if first == last else f"{word}s {first} to {last}"
-        warnings.warn(f"Skipped {span}, {where} the table.{more}", HybridWarning, stacklevel=3)
+        warn(f"Skipped {span}, {where} the table.{more}")
 
     above = [line(i) for i in range(extent.start)]
     if above and (form.fits(line(extent.start)) or any(x.values and not x.words for x in above)):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.options import Request
 from tfhybrid.reading.tables.asides import set_aside
@@ -122,11 +121,9 @@ def assign_roles(
         for i in (paired[i] for i in roles.values if i in paired):
             request.leave_out(table.title(i), "error", "not every site has one")
     if value and not chosen and not roles.is_long and len(roles.values) > 1:
-        warnings.warn(
+        warn(
             f"Each of {names.listing(table.names[i] for i in roles.values)} was read as a site. If "
-            "one names each row's site, give `site_column=`.",
-            HybridWarning,
-            stacklevel=2,
+            "one names each row's site, give `site_column=`."
         )
     if words and not chosen and not roles.is_long:
         _leave_out(table, words, model)
@@ -175,11 +172,9 @@ def _usable_columns(table: Table, taken: set[int], request: Request) -> list[int
     if not table.has_header:
         # An empty last column is what a separator at the end of each line leaves.
         if free and table.is_empty(free[-1]) and len(free) != len(request.names):
-            warnings.warn(
+            warn(
                 f"The empty last {table.title(free.pop())} was left out. If it is a site that is "
-                "never observed, add a header.",
-                HybridWarning,
-                stacklevel=2,
+                "never observed, add a header."
             )
         return free
     usable = []
@@ -219,7 +214,7 @@ def _settle_several_values(table: Table, roles: Roles, *, wanted: bool, repeats:
         roles.site, roles.variable, roles.positions = None, None, []
     elif wanted and not repeats and not roles.positions:
         roles.site, roles.variable = None, None
-        warnings.warn(f"Left out: {table.title(keys[0])}.", HybridWarning, stacklevel=2)
+        warn(f"Left out: {table.title(keys[0])}.")
     elif not wanted or roles.variable is not None:
         choices = names.listing(table.names[i] or i + 1 for i in roles.values)
         raise InputError(
@@ -238,5 +233,4 @@ def _leave_out(table: Table, words: list[int], model: set[str]) -> None:
         ):
             table.numbers(i)  # Names the first bad cell.
     titles = ", ".join(table.title(i) for i in words)
-    message = f"Left out as text: {titles}. If a column names each row's site, give `site_column=`."
-    warnings.warn(message, HybridWarning, stacklevel=2)
+    warn(f"Left out as text: {titles}. If a column names each row's site, give `site_column=`.")

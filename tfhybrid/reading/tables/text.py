@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.limits import MAX_COLUMNS, check_shape
 from tfhybrid.reading.common.options import ReadOptions, Request
@@ -147,8 +147,7 @@ def _check_widths(
             f"{width}. {advice}. Start any line that is only a note with #."
         )
     if remarks:
-        message = f"Skipped what follows the last column in {len(remarks)} line(s): {remarks[0]!r}."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"Skipped what follows the last column in {len(remarks)} line(s): {remarks[0]!r}.")
 
 
 def _is_remark(end: list[str]) -> bool:

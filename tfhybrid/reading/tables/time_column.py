@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.dates import compact_dates
 from tfhybrid.reading.common.options import Request
@@ -76,8 +75,7 @@ def _without_summer_time(
             if summer.any() and not summer.all():
                 used.add(i)
                 request.note(table.title(i), "part of a date", "it is the zone")
-                message = f"The times were put in standard time, by {table.title(i)}."
-                warnings.warn(message, HybridWarning, stacklevel=2)
+                warn(f"The times were put in standard time, by {table.title(i)}.")
                 return dates - summer[codes] * np.timedelta64(1, "h")
     return dates
 
@@ -152,7 +150,7 @@ def _one_column(
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{message} `time_column=` chooses the times.", HybridWarning, stacklevel=3)
+    warn(f"{message} `time_column=` chooses the times.")
 
 
 def _first_column_is_time(table: Table, request: Request) -> bool:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from tfhybrid.errors import HybridWarning, InputError
+from tfhybrid.errors import InputError, warn
 from tfhybrid.reading.common import names
 from tfhybrid.reading.common.calendars import count_in
 from tfhybrid.reading.common.dates import DATE, compact_dates, parse_dates, stated_format
@@ -91,14 +90,11 @@ def _numbers_or_dates(table: Table, column: int, options: ReadOptions) -> np.nda
     serial = low > 15_000 and high < 75_000  # From 1941 to 2105.
     if serial and names.key(table.names[column]) in ("date", "dates", "datetime", "datum"):
         dates = _SPREADSHEET_ORIGIN + np.rint(numbers[known] * 864e5).astype("timedelta64[ms]")
-        message = f"The numbers in {table.title(column)} were read as a spreadsheet's dates."
-        warnings.warn(message, HybridWarning, stacklevel=2)
+        warn(f"The numbers in {table.title(column)} were read as a spreadsheet's dates.")
     elif dates is None and options.time_unit and (serial or (low > 5e8 and high < 2.5e9)):
-        warnings.warn(
+        warn(
             f"The numbers in {table.title(column)} were taken to be in the model's unit: "
-            "`time_unit=` only converts dates. If they stand for dates, write them as dates.",
-            HybridWarning,
-            stacklevel=2,
+            "`time_unit=` only converts dates. If they stand for dates, write them as dates."
         )
     if dates is None:
         return numbers
@@ -147,8 +143,7 @@ def order_times(stamps: np.ndarray, request: Request, stated: str = "") -> Times
             and (ratio := parse_time_unit(stated).seconds / parse_time_unit(unit).seconds) != 1
         ):
             times = labels * ratio
-            message = f"The times are in {stated}s, and were converted to `time_unit={unit!r}`."
-            warnings.warn(message, HybridWarning, stacklevel=2)
+            warn(f"The times are in {stated}s, and were converted to `time_unit={unit!r}`.")
             labels = times
     elif unit is None:
         what = "dates" if labels.dtype.kind == "M" else "durations, or dates in a model's calendar"
