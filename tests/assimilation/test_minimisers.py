@@ -66,13 +66,20 @@ def test_the_default_minimiser_takes_quasi_newton_steps_at_one_evaluation_each(d
     assert ours.evaluations == 1 + 5
 
 
-def test_a_first_step_far_too_short_is_left_to_tfps_own_search(default_minimiser):
-    curvatures = np.linspace(0.01, 0.05, 12)
-    direct = backend.load("tensorflow_probability").optimizer.lbfgs_minimize(
-        lambda point: bowl(point, curvatures), tf.zeros(12, tf.float64), max_iterations=1
+@pytest.mark.parametrize("largest", [0.05, 8, 30])
+def test_a_refused_step_is_followed_by_tfps_own_trials(default_minimiser, largest):
+    curvatures, trials = largest * np.linspace(0.2, 1, 12), []
+
+    def halved(point):  # Our first trial is half a gradient step.
+        trials.append(point.numpy())
+        return [part / 2 for part in bowl(point, curvatures)]
+
+    backend.load("tensorflow_probability").optimizer.lbfgs_minimize(
+        halved, tf.zeros(12, tf.float64), max_iterations=1
     )
     ours = default_minimiser(curvatures, 0.0, 1)
-    np.testing.assert_allclose(ours.point, direct.position, rtol=1e-10)
+    assert ours.evaluations > 2
+    np.testing.assert_allclose(ours.point, trials[ours.evaluations - 1], rtol=1e-10)
 
 
 @pytest.mark.parametrize("largest", [1e-2, 1, 4, 5, 6, 8, 30, 1e3])
@@ -82,7 +89,7 @@ def test_a_refused_step_does_not_end_the_minimisation(default_minimiser, largest
     np.testing.assert_allclose(found.point, 1, atol=1e-3)
 
 
-def test_the_default_minimiser_starts_afresh_when_its_steered_search_fails():
+def test_the_default_minimiser_starts_afresh_when_a_search_fails():
     """Steep and badly scaled. With no second start, one of these forty stalls."""
 
     def minimise(matrix, target):

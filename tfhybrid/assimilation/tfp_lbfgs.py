@@ -1,18 +1,16 @@
 """TensorFlow Probability's L-BFGS, the default minimiser. No other module touches TFP.
 
 TFP calls its objective from nine places, and XLA would compile the whole model and its adjoint for
-each: over a minute for a small network. So TFP gets a table of the points evaluated so far in this
-line search. A point that is not in the table looks like a perfect minimum, so TFP stops there and
-thereby names it. We evaluate it, in one place, and ask again.
+each: over a minute for a small network. So TFP is asked for one point at a time. It gets a table of
+the points evaluated so far in this line search. A point that is not in the table looks like a
+perfect minimum, so TFP stops there and thereby names it. We evaluate it and ask again.
 
-TFP's line search must bracket the minimum before it tests any step, which costs two or three
-evaluations where the quasi-Newton step would nearly always do. So the search starts at twice that
-step, and the far end of this first bracket is predicted to rise as steeply as the start falls.
-The secant then falls on the quasi-Newton step. Every point that TFP accepts has been evaluated and
-has passed its Wolfe test; if one fails, the search goes on with evaluated points alone.
+TFP's line search brackets the minimum before it tests any step, which costs two or three
+evaluations where the quasi-Newton step would nearly always do. So its Wolfe test is put to every
+point as soon as that is evaluated, and the first to pass ends the search.
 
-If a search finds no step at all, the pairs are forgotten, and TFP searches along the gradient with
-no steering. Only if that fails too has the minimisation stalled.
+If a search finds no step at all, the pairs are forgotten, and TFP searches along the gradient.
+Only if that fails too has the minimisation stalled.
 """
 
 from __future__ import annotations
@@ -20,145 +18,133 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from tfhybrid import backend
-from tfhybrid.assimilation.algebra import all_finite, dot, largest
+from tfhybrid.assimilation.algebra import dot, largest
 from tfhybrid.assimilation.objective import MEMORY, MOST_TRIALS, Minimum, Objective, first_step
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import put, shaped_like
 
 _UNKNOWN = -1e200  # Costs are never negative.
-_CURVATURE = 0.9  # TFP's Wolfe test refuses a slope that is still this share of the first.
+_ZERO_ROW, _SPARE_ROW = MEMORY, MEMORY + 1
 
 
-class _Line(NamedTuple):
-    """The trials of one line search. Each is known by its squared distance from the start."""
+class _Search(NamedTuple):
+    """What TFP is told, apart from the best point.
 
-    distances: Tensor
-    values: Tensor
-    gradients: Tensor
+    Attributes:
+        moves, turns: [MEMORY + 2, size]: the changes in the point and in the gradient, in a ring.
+            Then a row of zeros, and one for the changes that are not kept.
+        age: The iterations since those were last forgotten.
+        trials: [3, MOST_TRIALS]: for each point of this line search, the change in the cost that
+            the first gradient predicts, which tells it from the others; its cost; and its slope
+            over the first. Unused columns hold NaN.
+        count: The columns in use.
+    """
+
+    moves: Tensor
+    turns: Tensor
+    age: Tensor
+    trials: Tensor
     count: Tensor
-
-    def with_trial(self, step: Tensor, value: Tensor, gradient: Tensor) -> _Line:
-        trial = (dot(step, step), value, gradient)
-        rows = (put(rows, self.count, row) for rows, row in zip(self[:3], trial, strict=True))
-        return _Line(*rows, self.count + 1)  # type: ignore[call-arg]
-
-    def look_up(self, step: Tensor, at_start: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-        distance, rows = dot(step, step), tf.range(MOST_TRIALS)
-        matches = (tf.abs(self.distances - distance) <= 1e-12 * distance) & (rows < self.count)
-        row = tf.reduce_max(tf.where(matches, rows, -1))
-        value, gradient = (tf.gather(part, tf.maximum(row, 0)) for part in self[1:3])
-        value = tf.where(row < 0, tf.constant(_UNKNOWN, tf.float64), value)
-        gradient = tf.where(row < 0, tf.zeros_like(step), gradient)
-        return tf.where(distance == 0, at_start, value), tf.where(distance == 0, slope, gradient)
 
 
 def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) -> Minimum:
-    """L-BFGS with the Hager-Zhang line search.
+    """L-BFGS with the Hager-Zhang line search. One loop turn is one evaluation."""
 
-    TFP's first trial is a whole gradient step, so it works in the variable point / scale, with a
-    scale that makes that step a sensible one.
-    """
-    tfp = backend.load("tensorflow_probability")
-    results = backend.load("tensorflow_probability.python.optimizer.lbfgs").LBfgsOptimizerResults
-    zero, one = tf.zeros([objective.size], tf.float64), tf.ones([], tf.float64)
-
-    def iterate_once(best: Minimum, pairs: Any, line: _Line, scale: Tensor, age: Tensor) -> Any:
-        """`age` counts the pairs since they were last forgotten."""
-        start = results(
-            converged=tf.constant(False),
-            failed=tf.constant(False),
-            num_iterations=age,
-            num_objective_evaluations=tf.constant(0),
-            position=zero,
-            objective_value=best.value,
-            objective_gradient=scale * best.gradient,
-            position_deltas=pairs[0],
-            gradient_deltas=pairs[1],
-        )
-        return tfp.optimizer.lbfgs_minimize(
-            lambda step: line.look_up(step, start.objective_value, start.objective_gradient),
-            None,
-            previous_optimizer_results=start,
-            tolerance=0.0,
-            max_iterations=age + 1,
-        )
-
-    def unfinished(best: Minimum, *rest: Any) -> Tensor:
+    def unfinished(best: Minimum, _: _Search, stalled: Tensor) -> Tensor:
         wanted = (largest(best.gradient) > tolerance) & (best.iterations < most_iterations)
-        return (best.evaluations == 0) | (wanted & ~rest[-1])
+        return (best.evaluations == 0) | (wanted & ~stalled)
 
-    def turn(
-        best: Minimum,
-        pairs: Any,
-        line: _Line,
-        scale: Tensor,
-        step: Tensor,
-        restart: Tensor,
-        _: Tensor,
-    ) -> Any:
-        """`restart` is the iteration at which the pairs were last forgotten, or -1."""
-        steered, age = restart < best.iterations, best.iterations - tf.maximum(restart, 0)
-
-        def evaluate() -> Any:
-            opening = steered & (line.count == 0)
-            tried = tf.where(opening, step / 2, step)
-            value, gradient = objective.value_and_gradient(best.point + scale * tried)
-            first, counted = best.evaluations == 0, best._replace(evaluations=best.evaluations + 1)
-            # The line search gives up on an overflow, but backs away from a high wall: with this
-            # slope, to a fifth of the distance.
-            wall = 1e6 * (best.value + 1)
-            usable = all_finite(gradient) & (value < wall)
-            slope = tf.where(usable, gradient, -4 * best.gradient)
-            longer = line.with_trial(tried, tf.where(usable, value, wall), scale * slope)
-            # If the step was too short to pass, the far end has to be evaluated after all.
-            mirrored = opening & (dot(slope, step) >= _CURVATURE * dot(best.gradient, step))
-            # Only its slope is used. TFP would take a bracket with level ends for a flat function.
-            longer = longer.with_trial(step, wall, -scale * best.gradient)
-            count = tf.where(first, 0, tf.where(mirrored, longer.count, longer.count - 1))
-            return (
-                _choose(first, counted._replace(value=value, gradient=gradient), counted),
-                longer._replace(count=count),
-                tf.where(first, tf.sqrt(first_step(value, gradient)), scale),
-            )
-
-        pending = (best.evaluations == 0) | (largest(step) > 0)
-        best, line, scale = tf.cond(pending, evaluate, lambda: (best, line, scale))
-        end = iterate_once(best, pairs, line, scale, age)
-        # Two searches in a row that neither ask for a new point nor move end the loop.
-        elsewhere = all_finite(end.position) & (largest(end.position) > 0)
-        asks = elsewhere & (end.objective_value == _UNKNOWN)
-        moved = elsewhere & ~asks & ~end.failed
-        point, gradient = best.point + scale * end.position, end.objective_gradient / scale
-        new = Minimum(point, end.objective_value, gradient, best.iterations + 1, best.evaluations)
-        # TFP leaves its pairs alone when it stops at a zero gradient, as it does when it asks.
-        # Doubling each new move in them doubles the steps that it proposes.
-        newest = tf.where(moved & ~end.converged, 2 * end.position, end.position_deltas[-1])
-        pairs = (put(end.position_deltas, MEMORY - 1, newest), end.gradient_deltas)
-        asks &= line.count < MOST_TRIALS - 1
-        failed = ~(asks | moved)
-        carry = (
-            _choose(moved, new, best),
-            pairs,
-            line._replace(count=tf.where(asks, line.count, 0)),
-            tf.where(failed, tf.sqrt(first_step(best.value, best.gradient)), scale),
-            tf.where(asks, end.position, zero),
-            tf.where(failed, best.iterations, restart),
+    def turn(best: Minimum, search: _Search, _: Tensor) -> Any:
+        step, is_new = _ask(best, search)
+        # The first turn counts as a failure too, since its gradient is zero.
+        failed = ~(dot(step, best.gradient) < 0) | (search.count == MOST_TRIALS)
+        step = tf.where(failed, zero, step)
+        value, gradient = objective.value_and_gradient(best.point + step)
+        predicted = dot(step, best.gradient)
+        ratio = dot(step, gradient) / predicted
+        # The line search gives up on an overflow, but backs away from a high wall: with this
+        # slope, to a fifth of the distance.
+        wall = 1e6 * (best.value + 1)
+        usable = tf.math.is_finite(ratio) & (value < wall)
+        moved = usable & (~is_new | _passes_wolfe(best.value, value, predicted, ratio))
+        ends = moved | failed
+        new = Minimum(
+            tf.where(moved, best.point + step, best.point),
+            tf.where(ends, value, best.value),
+            tf.where(ends, gradient, best.gradient),
+            best.iterations + tf.cast(moved, tf.int32),
+            best.evaluations + 1,
         )
-        return *shaped_like(first, carry), failed & ~steered
+        trial = tf.stack(
+            [
+                predicted,
+                tf.where(usable, value, wall),
+                tf.where(usable, ratio, -4 * tf.ones_like(ratio)),
+            ]
+        )
+        start = tf.stack([0, value, 1])
+        columns = tf.range(MOST_TRIALS)
+        count = tf.where(ends, 0, search.count)
+        kept = tf.where(columns < count, search.trials, float("nan"))
+        trials = tf.where(columns == count, tf.where(ends, start, trial)[:, None], kept)
 
-    trials = tf.zeros([MOST_TRIALS], tf.float64)
-    rows = tf.zeros([MEMORY, objective.size], tf.float64)
-    line = _Line(trials, trials, trials[:, None] + zero, tf.constant(0))
-    first = (
-        Minimum(zero, one, zero, tf.constant(0), tf.constant(0)),
-        (rows, rows),
-        line,
-        one,
-        zero,
-        tf.constant(-1),
+        age = tf.where(failed, 0, search.age + tf.cast(moved, tf.int32))
+        # Without pairs TFP's first trial is a whole gradient step. A stand-in pair shortens it.
+        move = tf.where(failed, first_step(value, gradient) / 2 * gradient, step)
+        change = tf.where(failed, gradient, gradient - best.gradient)
+        row = tf.where(ends, age % MEMORY, _SPARE_ROW)
+        following = _Search(
+            put(search.moves, row, move), put(search.turns, row, change), age, trials, count + 1
+        )
+        stalled = failed & (search.age == 0) & (best.evaluations > 0)
+        return *shaped_like((best, search), (new, following)), stalled
+
+    zero, none = tf.zeros([objective.size], tf.float64), tf.constant(0)
+    rows = tf.zeros([MEMORY + 2, objective.size], tf.float64)
+    nowhere = Minimum(zero, tf.ones([], tf.float64), zero, none, none)
+    search = _Search(rows, rows, none, tf.zeros([3, MOST_TRIALS], tf.float64), none)
+    return tf.while_loop(unfinished, turn, (nowhere, search, tf.constant(False)))[0]
+
+
+def _ask(best: Minimum, search: _Search) -> tuple[Tensor, Tensor]:
+    """The step that TFP tries next, and whether it is new. If not, TFP has settled on it."""
+    lbfgs = backend.load("tensorflow_probability.python.optimizer.lbfgs")
+    places, values, ratios = tf.unstack(search.trials)
+
+    @tf.function(autograph=False)  # So that it is traced once, and not nine times.
+    def look_up(step: Tensor) -> tuple[Tensor, Tensor]:
+        """The cost, and a vector with the gradient's slope along the line."""
+        place = dot(step, best.gradient)
+        matches = tf.abs(places - place) <= -1e-12 * place
+        value = tf.reduce_max(tf.where(matches, values, _UNKNOWN))
+        return value, tf.reduce_sum(tf.where(matches, ratios, 0)) * best.gradient
+
+    ages = search.age + tf.range(1 - MEMORY, 1)
+    rows = tf.where(ages >= tf.minimum(search.age, 1), ages % MEMORY, _ZERO_ROW)
+    # With counts that are constants, XLA sees a single iteration and drops what we do not read.
+    start = lbfgs.LBfgsOptimizerResults(
+        converged=tf.constant(False),
+        failed=tf.constant(False),
+        num_iterations=tf.constant(MEMORY),
+        num_objective_evaluations=tf.constant(0),
+        position=tf.zeros_like(best.point),
+        objective_value=best.value,
+        objective_gradient=best.gradient,
+        position_deltas=tf.gather(search.moves, rows),
+        gradient_deltas=tf.gather(search.turns, rows),
     )
-    return tf.while_loop(unfinished, turn, (*first, tf.constant(False)))[0]
+    end = lbfgs.minimize(
+        look_up,
+        None,
+        previous_optimizer_results=start,
+        max_iterations=MEMORY + 1,
+        stopping_condition=lambda *_: False,
+    )
+    return end.position, end.objective_value == _UNKNOWN
 
 
-def _choose(condition: Tensor, chosen: Minimum, other: Minimum) -> Minimum:
-    return Minimum(*(tf.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
+def _passes_wolfe(before: Tensor, after: Tensor, predicted: Tensor, ratio: Tensor) -> Tensor:
+    """Hager and Zhang's exact or approximate Wolfe conditions, with TFP's constants."""
+    falls = after <= before + 0.1 * predicted
+    is_level = (after <= (1 + 1e-6) * before) & (ratio >= -0.8)
+    return (falls | is_level) & (ratio <= 0.9)
