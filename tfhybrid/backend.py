@@ -6,6 +6,7 @@ errors never wait for it.
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import functools
 import gc
@@ -35,8 +36,10 @@ XLA_OPTIONS = {
 }
 KNOWN_VERSIONS = ("2.22",)  # pyproject.toml allows no other.
 _slow_because: list[str] = []
+_is_ours = False
 
 
+@functools.cache
 def tensorflow_version() -> str:
     """The installed version, without importing it. Empty if it goes by a name we do not know."""
     for name in ("tensorflow", "tensorflow-cpu"):
@@ -90,8 +93,11 @@ def keras_backend() -> str:
     return "tensorflow"
 
 
-def choose_tensorflow() -> None:
-    """Make Keras use TensorFlow, in a process that is ours and in its workers."""
+def own_process() -> None:
+    """Settle what only a command may: Keras's backend, here and in workers, and the collector."""
+    global _is_ours
+    _is_ours = True
+    atexit.register(gc.freeze)  # A last collection among TensorFlow's objects takes seconds.
     os.environ["KERAS_BACKEND"] = "tensorflow"
 
 
@@ -135,7 +141,7 @@ def _native_stderr_held_back() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _garbage_collection_paused() -> Iterator[None]:
-    """Importing TensorFlow makes a million lasting objects, and collecting among them takes 1 s."""
+    """Importing and tracing make a million lasting objects, and collecting among them takes 1 s."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -145,6 +151,19 @@ def _garbage_collection_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def quick_tracing() -> Iterator[None]:
+    """Trace a graph without noting Python's stack at each operation, which takes a fifth longer."""
+    stacks = load("tensorflow.python.util.tf_stack")
+    usual, once = stacks.extract_stack, stacks.extract_stack()
+    stacks.extract_stack = (lambda *_, **__: once) if is_known_version() else usual  # type: ignore[attr-defined]
+    try:
+        with _garbage_collection_paused():
+            yield
+    finally:
+        stacks.extract_stack = usual  # type: ignore[attr-defined]
+
+
 def load(name: str) -> ModuleType:
     """Import a module of the TensorFlow stack without its start-up noise."""
     _check_setup()
@@ -152,6 +171,8 @@ def load(name: str) -> ModuleType:
         return importlib.import_module(name)
     with _native_stderr_held_back(), _garbage_collection_paused():
         module = importlib.import_module(name)
+        if _is_ours and name in ("tensorflow", "keras"):
+            gc.freeze()
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
         importlib.import_module("tensorflow").get_logger().setLevel("ERROR")
     return module

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
+from tfhybrid.reporting.style import as_png
 from tfhybrid.storage.board import Board
 
 
@@ -20,7 +21,7 @@ def test_tensorboard_reads_every_kind_of_event(tmp_path):
         board.histogram("weights", [0.0, 1, 1, 3, np.nan], 3)
         board.histogram("zeros", np.zeros(5), 3)
         board.histogram("nothing", [np.nan], 3)
-        board.figure("plot", Figure((2, 1), dpi=50), 3)
+        board.image("plot", as_png(Figure((2, 1), dpi=50)), 3)
         board.hparams({"b": np.float32(0.5), "net": "cnn-c", "on": True}, {"score": 0.25})
     events = read(tmp_path)
     assert [(e.step, e.value) for e in events.Scalars("cost")] == [(0, 1.5), (3, 2)]

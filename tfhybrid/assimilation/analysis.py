@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import enum
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from tfhybrid.assimilation.algebra import all_finite, dot, largest, times, transpose_times
 from tfhybrid.assimilation.cost import Cost
@@ -59,22 +62,21 @@ class Analyser:
 
         Returns:
             The number analysed, whether the last went wrong, the backgrounds before and after the
-            last, and the records.
+            last, and the records as a table for `split_records`.
         """
-        shapes = dict.fromkeys(SCALARS, ()) | dict.fromkeys(STATES, background.state.shape)
-        shapes |= self.prior.record_shapes(background)  # type: ignore[arg-type]
-        rows = windows.values.shape[0]
-        records = {name: tf.zeros([rows, *shape], tf.float64) for name, shape in shapes.items()}
+        shapes = record_shapes(self.prior, background)
+        width = sum(map(math.prod, shapes.values()))
+        records = tf.zeros([windows.values.shape[0], width], tf.float64)
 
         def next_window(
-            done: Tensor, _: Tensor, __: Background, before: Background, records: Record
+            done: Tensor, _: Tensor, __: Background, before: Background, records: Tensor
         ) -> Any:
             after, record = self.one(before, nth_window(windows, done))
             trouble = (record["status"] == float(Status.DIVERGED)) | self.prior.is_lost(
                 before, record
             )
-            records = {name: put(rows, done, record[name]) for name, rows in records.items()}
-            return done + 1, trouble, before, shaped_like(before, after), records
+            row = tf.concat([tf.reshape(record[name], [-1]) for name in shapes], 0)
+            return done + 1, trouble, before, shaped_like(before, after), put(records, done, row)
 
         first = (tf.constant(0), tf.constant(False), background, background, records)
         return tf.while_loop(
@@ -95,7 +97,8 @@ class Analyser:
         if self.screens:
             outliers = find_outliers(innovations, offered, self.limits.outlier)
             cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
-        minimum = self._minimise(background, cost, zero)
+        minimum, linearised = self._minimise(background, cost, zero)
+        cost = replace(cost, linearised=linearised)
         states = cost.states(minimum.point, window.segments)
         if (box := self.equations.physics.box) is not None:
             states = box.clip(states)  # Only the first can be outside.
@@ -135,26 +138,45 @@ class Analyser:
         status = tf.where(converged, int(Status.CONVERGED), status)
         return tf.cast(tf.where(sound, status, int(Status.DIVERGED)), tf.float64)
 
-    def _minimise(self, background: Background, whole: Cost, zero: Tensor) -> Minimum:
-        """Minimise quasi-statically: each longer window starts from the last one's minimum."""
-        full = whole.window.values.shape[0]
+    def _minimise(self, background: Background, whole: Cost, zero: Tensor) -> Any:
+        """The minimum, and the prior's linearisation there.
 
-        def lengthen(length: Tensor, _: Tensor, so_far: Minimum) -> Any:
-            found = self._improve(background, whole.shortened(length), so_far.point)
-            found = found._replace(
-                iterations=so_far.iterations + found.iterations,
-                evaluations=so_far.evaluations + found.evaluations,
-            )
-            found = shaped_like(so_far, found)
-            return tf.minimum(length + 1 + length // 8, full), length < full, found
+        It is quasi-static: each longer window starts from the last one's minimum. One more turn
+        only linearises, so that the program holds the tangent linear model once.
+        """
+        full = whole.window.values.shape[0]
+        linearise = tf.function(
+            lambda length, control: self.prior.linearise(
+                background, whole.shortened(length), control
+            ),
+            autograph=False,
+        ).get_concrete_function(whole.window.shortest, zero)
+        blank = {
+            name: tf.zeros(x.shape, x.dtype) for name, x in linearise.structured_outputs.items()
+        }
+
+        def lengthen(length: Tensor, so_far: Minimum, _: Any) -> Any:
+            linearised = linearise(length, so_far.point)
+
+            def improve() -> Minimum:
+                matrix = linearised.get("preconditioner")
+                found = self._improve(whole.shortened(length), so_far.point, matrix)
+                found = found._replace(
+                    iterations=so_far.iterations + found.iterations,
+                    evaluations=so_far.evaluations + found.evaluations,
+                )
+                return shaped_like(so_far, found)
+
+            found = tf.cond(length <= full, improve, lambda: so_far) if blank else improve()
+            longer = tf.where(length < full, tf.minimum(length + 1 + length // 8, full), length + 1)
+            return longer, found, linearised
 
         nothing = Minimum(zero, zero[0], zero, tf.constant(0), tf.constant(0))
-        first = (whole.window.shortest, tf.constant(True), nothing)
-        return tf.while_loop(lambda _, more, __: more, lengthen, first)[2]
+        first, last = (whole.window.shortest, nothing, blank), full + bool(blank)
+        return tf.while_loop(lambda length, *_: length <= last, lengthen, first)[1:]
 
-    def _improve(self, background: Background, cost: Cost, start: Tensor) -> Minimum:
-        """Minimise in w, where the control is start + Tᵀ w for the prior's preconditioner T."""
-        matrix = self.prior.preconditioner(background, cost, start)
+    def _improve(self, cost: Cost, start: Tensor, matrix: Tensor | None) -> Minimum:
+        """Minimise in w, where the control is start + Tᵀ w for the preconditioner `matrix`, T."""
 
         def to_control(step: Tensor) -> Tensor:
             return step if matrix is None else transpose_times(matrix, step)
@@ -179,6 +201,19 @@ class Analyser:
         objective = Objective(start.shape[0], value_and_gradient, curvature)
         found = self.minimiser(objective, self.limits.tolerance, self.limits.iterations)
         return found._replace(point=start + to_control(found.point))
+
+
+def record_shapes(prior: Prior, background: Background) -> dict[str, tuple[int, ...]]:
+    """The shape of each entry of a window's record."""
+    shapes = dict.fromkeys(SCALARS, ()) | dict.fromkeys(STATES, background.state.shape)
+    return shapes | prior.record_shapes(background)
+
+
+def split_records(table: np.ndarray, shapes: dict[str, tuple[int, ...]]) -> Record:
+    """Records by name, from a table with a row for each window. One table compiles sooner."""
+    parts = np.split(table, np.cumsum([*map(math.prod, shapes.values())])[:-1], 1)
+    named = zip(shapes.items(), parts, strict=True)
+    return {name: part.reshape(len(table), *shape).copy() for (name, shape), part in named}
 
 
 def nth_window(windows: Window, index: Tensor) -> Window:

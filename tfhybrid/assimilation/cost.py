@@ -8,7 +8,7 @@ with B = S Sᵀ. Which of the state x and the weights p can move is up to the pr
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from tfhybrid.assimilation.algebra import dot
 from tfhybrid.assimilation.observations import Window
@@ -25,6 +25,7 @@ class Cost:
     """The 4D-Var cost of one window.
 
     `unpack` maps the control to (state, weights); `capacity` bounds a window's steps.
+    `linearised` is what the prior's `linearise` gave at the minimum, once that is found.
     """
 
     equations: Equations
@@ -32,6 +33,7 @@ class Cost:
     window: Window
     capacity: int
     unpack: Callable[[Tensor], tuple[Tensor, Tensor]]
+    linearised: dict[str, Tensor] = field(default_factory=dict)
 
     @property
     def inner_segments(self) -> Segments:
@@ -39,7 +41,7 @@ class Cost:
         return Segments(*(part[:-1] for part in self.window.segments))
 
     def shortened(self, length: Tensor) -> Cost:
-        """The cost of the window's first `length` times."""
+        """The cost of the window's first `length` times. Beyond L, it is the cost itself."""
         window = self.window
         rows = tf.range(window.values.shape[0])
         segments = window.segments._replace(

@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import threadpoolctl
 
-from tfhybrid.assimilation.analysis import Analyser, Limits, Status, nth_window
+from tfhybrid.assimilation.analysis import Analyser, Limits, Status, record_shapes, split_records
 from tfhybrid.assimilation.minimisers import MINIMISERS
 from tfhybrid.assimilation.objective import Minimiser
 from tfhybrid.assimilation.observations import Observations, Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Background, Prior, Record
 from tfhybrid.assimilation.timetable import Timetable
-from tfhybrid.backend import Tensor, tf
-from tfhybrid.compiling.lowering import CacheKey
+from tfhybrid.backend import Tensor, load, tf
 from tfhybrid.errors import InputError
 from tfhybrid.hybrid.equations import Equations
 from tfhybrid.hybrid.models import Hybrid
@@ -147,16 +146,19 @@ class Cycle:
         self, background: Background, windows: Window, count: int
     ) -> tuple[bool, Background, Background, Record]:
         def padded(rows: np.ndarray) -> np.ndarray:
+            if count == self._rows:
+                return rows
             room = np.zeros((self._rows, *rows.shape[1:]), rows.dtype)
             room[:count] = rows
             return room
 
         # Another number of rows would compile again.
-        windows = tf.nest.map_structure(padded, windows)
+        tree = load("keras").tree  # Many times quicker than tf.nest.
+        windows = tree.map_structure(padded, windows)
         arguments = (self._constants, self.limits, background, windows, count)
         done, trouble, *backgrounds, records = self._program(*arguments)
-        before, after = (tf.nest.pack_sequence_as(background, flat) for flat in backgrounds)
-        records = {name: rows[:done].copy() for name, rows in records.items()}
+        before, after = (tree.pack_sequence_as(background, flat) for flat in backgrounds)
+        records = split_records(records[:done], record_shapes(self.prior, background))
         return trouble, before, after, records | {"recovered": np.zeros(done)}
 
     @functools.cached_property
@@ -195,32 +197,16 @@ class Cycle:
         minimiser = MINIMISERS[minimiser] if isinstance(minimiser, str) else minimiser
         capacity, screens = self._capacity(), self.limits.outlier > 0
 
-        def analyser(constants: Any, limits: Limits) -> Analyser:
-            equations = _HeldEquations(model, *constants)
-            return Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
-
         def program(
             constants: Any, limits: Limits, background: Background, windows: Window, count: Tensor
         ) -> Any:
-            done, trouble, *backgrounds, records = analyser(constants, limits).many(
-                background, windows, count
-            )
+            equations = _HeldEquations(model, *constants)
+            analyser = Analyser(equations, prior, operator, minimiser, capacity, limits, screens)
+            done, trouble, *backgrounds, records = analyser.many(background, windows, count)
             return [done, trouble, *map(tf.nest.flatten, backgrounds), records]
 
-        def one_gradient(
-            constants: Any, limits: Limits, background: Background, windows: Window, count: Tensor
-        ) -> Any:
-            cost = analyser(constants, limits).cost(background, nth_window(windows, count))
-            return cost.value_and_gradient(tf.zeros([prior.control_size(background)], tf.float64))
-
         choices = (minimiser, capacity, screens)
-        physics, names = model.physics, [getattr(minimiser, "__name__", ""), repr(type(prior))]
-        facts = (names, physics.shape, physics.channels, model.estimate, capacity, screens)
-        # The key does not see a prior's update, a minimiser or a scheme of the user's own.
-        parts = (prior, minimiser, physics.make_scheme())
-        ours = all(str(part.__module__).startswith("tfhybrid.") for part in parts)
-        cache_key = CacheKey(one_gradient, repr(facts)) if ours else None
-        return shared_program(model, (prior.key, operator.key, choices), program, cache_key)
+        return shared_program(model, (prior.key, operator.key, choices), program)
 
 
 class _HeldEquations(Equations):

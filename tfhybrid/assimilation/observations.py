@@ -65,12 +65,15 @@ class Observations:
         rows = np.minimum(wanted, last)
         stops = self.times[np.c_[rows, np.maximum(following, last)]]
         counts, sizes = physics.steps_between(stops[:, :-1], stops[:, 1:])
-        values, std = (part[rows - rows.min()] for part in self.rows(rows.min(), rows.max() + 1))
+        values, std = self.rows(rows.min(), rows.max() + 1)
+        values = values[rows - rows.min()]
+        with np.errstate(divide="ignore"):  # Where a value is missing, its error may be anything.
+            inverse_std = 1 / (std[0] if len(self.std.shape) == 1 else std[rows - rows.min()])
         present = ~np.isnan(values) & ((wanted >= fresh) & (wanted <= last))[..., None]
         return Window(
             segments=Segments(stops[:, :-1], sizes, counts),
             values=np.where(present, values, 0.0),
-            inverse_std=np.divide(1.0, std, out=np.zeros_like(values), where=present),
+            inverse_std=np.where(present, inverse_std, 0.0),
             decorrelation=self._decorrelation(present),
             next_start=np.where(following > last, length, following - first)[:, 0].astype(np.int32),
             shortest=np.full(len(rows), length, np.int32),

@@ -90,12 +90,16 @@ class Prior:
         move = background.errors["std"] * self.covariance.correlate(background.errors, control)
         return background.state + window.schedule[0] * move, background.weights
 
-    def preconditioner(self, background: Background, cost: Cost, control: Tensor) -> Tensor | None:
-        """(graph) A matrix T with Tᵀ T near the inverse Hessian, if one is worth its cost."""
-        return None
+    def linearise(self, background: Background, cost: Cost, control: Tensor) -> dict[str, Tensor]:
+        """(graph) What the prior needs to know of the cost's derivatives at a control.
+
+        It is called before each minimisation, and at the minimum, where `update` finds it in
+        `cost.linearised`. A matrix "preconditioner" in it, T, has Tᵀ T near the inverse Hessian.
+        """
+        return {}
 
     def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
-        """(graph) The shapes of what `update` records."""
+        """The shapes of what `update` records."""
         return {}
 
     def update(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import importlib
 
 import click
@@ -43,5 +41,4 @@ def main() -> None:
     Start with `tfhybrid demo`. The exit status is 0 when done, 2 for bad usage or input, and 1 if
     the computation failed.
     """
-    backend.choose_tensorflow()
-    atexit.register(gc.freeze)  # A last collection among TensorFlow's objects takes seconds.
+    backend.own_process()

@@ -7,10 +7,10 @@ import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from tfhybrid.backend import load, tf
+from tfhybrid.backend import load, quick_tracing, tf
 from tfhybrid.compiling import compile_cache
 from tfhybrid.compiling.callbacks import NeedsPython, watching_callbacks
-from tfhybrid.compiling.lowering import CacheKey, through_cache
+from tfhybrid.compiling.lowering import through_cache
 from tfhybrid.errors import warn
 
 _numbers = itertools.count()
@@ -19,11 +19,11 @@ _numbers = itertools.count()
 class Compiled:
     """A function of tensors, compiled by XLA if possible and a plain `tf.function` if not.
 
-    NumPy arguments become tensors, so only a new shape compiles again. With a `cache_key`, later
-    processes need not even trace it.
+    NumPy arguments become tensors, so only a new shape compiles again. With a `cache_key`, which
+    tells it from every other program, later processes need not even trace it.
     """
 
-    def __init__(self, function: Callable[..., Any], cache_key: CacheKey | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], cache_key: Hashable = None) -> None:
         self.function, self.cache_key = function, cache_key
         self._cached: dict[Hashable, Callable[..., Any] | None] = {}
         self.callbacks: list[Any] = []  # The Python functions that it calls from inside XLA.
@@ -32,7 +32,8 @@ class Compiled:
 
     def _trace(self) -> Any:
         def compiled(*arguments: Any) -> Any:
-            return self.function(*arguments)
+            with quick_tracing():
+                return self.function(*arguments)
 
         # TensorFlow counts traces by code object, and would warn that this one is retraced.
         compiled.__code__ = compiled.__code__.replace(co_name=f"compiled_{next(_numbers)}")
@@ -40,7 +41,7 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         """The function's results, as NumPy arrays."""
-        tensors = tf.nest.map_structure(_as_tensor, arguments)
+        tensors = load("keras").tree.map_structure(_as_tensor, arguments)
         try:
             with watching_callbacks(self.callbacks if self.uses_xla else None):
                 return self._call(tensors)
@@ -74,15 +75,16 @@ class Compiled:
         if self.cache_key is None or not (self.uses_xla and compile_cache.is_enabled()):
             return None
         leaves = load("keras").tree.flatten_with_path(tensors)
-        key = tuple((path, tensor.dtype, *tensor.shape) for path, tensor in leaves)
+        given = {path: tensor for path, tensor in leaves if tensor is not None}
+        key = tuple((path, tensor.dtype, *tensor.shape) for path, tensor in given.items())
         is_new = key not in self._cached
         try:
             if is_new:
                 self._cached[key] = through_cache(self._traced, self.cache_key, tensors)
             if (function := self._cached[key]) is None:
                 return None
-            results = _as_arrays(function(*tensors))
-        except (tf.errors.OpError, ValueError):
+            results = function([*given.values()])
+        except (tf.errors.OpError, ValueError, SyntaxError):
             self._cached[key] = None
             return None
         if is_new:

@@ -1,16 +1,18 @@
-"""A large program, kept in the compile cache in StableHLO, the form that XLA reads.
+"""A program, kept in the compile cache in StableHLO, the form that XLA reads.
 
 XLA's own cache is looked up only once a program has been traced and lowered, which takes as long
-as compiling it. This one is looked up by a key that is quick to trace. It leans on
+as compiling it. This one is looked up by a key that needs no tracing. It leans on
 TensorFlow's internals, so it serves only the versions that it was tried with, and only the CPU.
 """
 
 from __future__ import annotations
 
+import ast
 import hashlib
-import json
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
 
 from tfhybrid.backend import Tensor, is_known_version, load, tf
 from tfhybrid.compiling import compile_cache
@@ -18,61 +20,53 @@ from tfhybrid.compiling.fingerprint import fingerprint, runs_python
 from tfhybrid.compiling.host_calls import CALLING_CONVENTION
 
 
-class CacheKey(NamedTuple):
-    """What tells a program from every other, given this package's code.
+def through_cache(traced: Any, key: Hashable, arguments: Any) -> Callable[..., Any] | None:
+    """`traced` as a function of the flat list of such arguments. None if it cannot be cached.
 
-    Attributes:
-        function: Takes the program's arguments, and calls all the user's code that it calls.
-        facts: Whatever else shapes the program.
-    """
-
-    function: Callable[..., Any]
-    facts: str
-
-
-def through_cache(traced: Any, cache_key: CacheKey, arguments: Any) -> Callable[..., Any] | None:
-    """A function equal to `traced` for arguments of these shapes. None if it cannot be cached.
-
-    The results must be tensors in plain lists and dictionaries. A first run goes through the
-    stored form too, so that later runs find its machine code and give the same digits.
+    `key` tells it from every other program, given this package's code. The results must be tensors
+    in plain tuples, lists and dictionaries. A first run goes through the stored form too, so that
+    later runs find its machine code and give the same digits.
     """
     if not is_known_version() or tf.config.list_logical_devices("GPU"):
         return None
-    specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
-    sketch = tf.function(cache_key.function, jit_compile=True, autograph=False)
-    sketch = sketch.get_concrete_function(*specs)
-    captured = sketch.captured_inputs
-    # Calls to Python are by numbers that only tracing gives a meaning.
-    if any(tensor.dtype == tf.resource for tensor in captured) or runs_python(sketch):
+    specs = tf.nest.map_structure(lambda x: None if x is None else _spec(x), arguments)
+    if (name := fingerprint((key, repr(specs)))) is None:
         return None
-    name = fingerprint(sketch, repr((cache_key.facts, specs)))
     if (entry := compile_cache.read(name)) is None:
-        compile_cache.write(name, entry := _lower(traced, arguments, captured))
-    return _caller(entry, specs, captured)
+        whole = traced.get_concrete_function(*arguments)
+        # Calls to Python are by numbers that only tracing gives a meaning.
+        if runs_python(whole) or any(x.dtype == tf.resource for x in whole.captured_inputs):
+            return None
+        module = traced.experimental_get_compiler_ir(*arguments)(stage="stablehlo_serialized")
+        compile_cache.write(name, entry := repr(_layout(whole)).encode() + b"\n" + module)
+    return _caller(entry, [spec for spec in tf.nest.flatten(specs) if spec is not None])
 
 
-def _lower(traced: Any, arguments: Any, captured: list[Tensor]) -> bytes:
-    """One line of JSON that lays the inputs and results out, and then the module.
+def _spec(tensor: Tensor) -> Any:
+    return tf.TensorSpec(tensor.shape, tensor.dtype)
 
-    Raises:
-        ValueError: The program captures a tensor that is not among `captured`.
-    """
-    whole = traced.get_concrete_function(*arguments)
-    flat, known = tf.nest.flatten(whole.structured_outputs), [*map(id, captured)]
-    header = {
-        "captures": [known.index(id(tensor)) for tensor in whole.captured_inputs],
+
+def _layout(whole: Any) -> dict[str, Any]:
+    """The results' places and shapes, and the tensors that the program takes as last arguments."""
+    flat = tf.nest.flatten(whole.structured_outputs)
+    return {
+        "captured": [
+            (x.numpy().tobytes(), x.dtype.name, x.shape.as_list()) for x in whole.captured_inputs
+        ],
         "places": tf.nest.pack_sequence_as(whole.structured_outputs, range(len(flat))),
         "results": [(result.shape.as_list(), result.dtype.name) for result in flat],
     }
-    module = traced.experimental_get_compiler_ir(*arguments)(stage="stablehlo_serialized")
-    return json.dumps(header).encode() + b"\n" + module
 
 
-def _caller(entry: bytes, specs: Any, captured: list[Tensor]) -> Callable[..., Any]:
+def _caller(entry: bytes, specs: list[Any]) -> Callable[..., Any]:
+    """Raises ValueError if the entry is damaged, or its results are in a named tuple."""
     line, module = entry.split(b"\n", 1)
-    header, xla = json.loads(line), load("tensorflow.compiler.tf2xla.python.xla")
+    header, xla = ast.literal_eval(line.decode()), load("tensorflow.compiler.tf2xla.python.xla")
     shapes, dtypes = zip(*header["results"], strict=True)
-    extra = [captured[index] for index in header["captures"]]
+    extra = [
+        tf.constant(np.frombuffer(data, dtype).reshape(shape))
+        for data, dtype, shape in header["captured"]
+    ]
 
     def run(*tensors: Tensor) -> Any:
         # Lowering has turned the empty arguments into constants.
@@ -86,15 +80,15 @@ def _caller(entry: bytes, specs: Any, captured: list[Tensor]) -> Callable[..., A
             platforms=["CPU"],
         )
 
-    specs = [*tf.nest.flatten(specs), *map(tf.TensorSpec.from_tensor, extra)]
+    specs = [*specs, *map(_spec, extra)]
     graph = tf.function(run, autograph=False).get_concrete_function(*specs).graph
     # XLA's key holds the function's name, and tf.function's names hold a count of earlier traces.
     name = f"program_{hashlib.sha256(entry).hexdigest()[:32]}"
     functions = load("tensorflow.python.eager.polymorphic_function.atomic_function")
     function = functions.from_func_graph(name, graph, {"_XlaMustCompile": True})
 
-    def call(*arguments: Any) -> Any:
-        results = function.call_flat(*tf.nest.flatten(arguments), *extra)
-        return tf.nest.map_structure(results.__getitem__, header["places"])
+    def call(tensors: list[Tensor]) -> Any:
+        results = function.call_flat(*tensors, *extra)
+        return load("keras").tree.map_structure(lambda i: results[i].numpy(), header["places"])
 
     return call

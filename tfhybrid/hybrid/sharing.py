@@ -19,8 +19,7 @@ import numpy as np
 
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.compiling.compilation import Compiled
-from tfhybrid.compiling.fingerprint import what_it_computes
-from tfhybrid.compiling.lowering import CacheKey
+from tfhybrid.compiling.fingerprint import InThisProcess, what_it_computes
 from tfhybrid.dynamics.catalogue import MissingPhysics
 from tfhybrid.hybrid import layers
 from tfhybrid.hybrid.stateless import apply_network, flatten
@@ -39,16 +38,12 @@ _programs: OrderedDict[Hashable, tuple[Compiled, Hybrid]] = OrderedDict()
 _traced: weakref.WeakKeyDictionary[Any, tuple[Hashable, Hashable]] = weakref.WeakKeyDictionary()
 
 
-def shared_program(
-    model: Hybrid,
-    purpose: Hashable,
-    function: Callable[..., Any],
-    cache_key: CacheKey | None = None,
-) -> Compiled:
+def shared_program(model: Hybrid, purpose: Hashable, function: Callable[..., Any]) -> Compiled:
     """`function` compiled, or its like from an earlier model that computes the same.
 
     `function` must take every value that two such models may differ in as an argument, and
-    `purpose` must hold everything else that it depends on.
+    `purpose` must hold everything else that it depends on. The commands' cache finds the program
+    by the same key, unless that holds an object of the user's.
     """
     code = _code(model)
     key = (code, _settings(model), purpose)
@@ -62,13 +57,13 @@ def shared_program(
 
     if key not in _programs:
         # Keeping the model alive keeps the identities in its key from being reused.
-        _programs[key] = (Compiled(checked, cache_key), model)
+        _programs[key] = (Compiled(checked, key), model)
         if len(_programs) > KEPT_PROGRAMS:
             _programs.popitem(last=False)
     _programs.move_to_end(key)
     program = _programs[key][0]
     # The earlier model's own code may have changed since.
-    program.function, program.cache_key = checked, cache_key
+    program.function = checked
     return program
 
 
@@ -76,6 +71,7 @@ def _settings(model: Hybrid) -> Hashable:
     physics, predictors = model.physics, model.predictors
     return (
         (physics.dt, physics.substeps, physics.shape, physics.scheme, physics.periodic),
+        (physics.channels, physics.tendency is not None and physics.routes["tendency"].may_jump),
         (tuple(physics.parameters.items()), tuple(physics.bounds.items()), physics.inputs),
         (model.period, model.estimate, model.corrected_channels, model.multiplicative),
         tuple(map(tuple, (predictors.seasons, predictors.names, predictors.held))),
@@ -94,8 +90,11 @@ def _code(model: Hybrid, afresh: bool = False) -> Hashable:
 
 def _physics_code(model: Hybrid) -> Hashable:
     physics, names = model.physics, (*model.physics.inputs, *model.estimate)
-    identity = id(physics.tendency or physics.step), id(physics.stiff_rates), id(physics.observe)
-    if physics.options is not None or isinstance(physics.tendency, MissingPhysics):
+    functions = physics.tendency or physics.step, physics.stiff_rates, physics.observe
+    identity = InThisProcess(tuple(map(id, functions)))
+    if physics.options is not None and all(isinstance(one, Hashable) for one in functions):
+        return functions
+    if isinstance(physics.tendency, MissingPhysics):
         return identity
 
     def compute(state: Tensor, time: Tensor, values: Tensor) -> Any:

@@ -82,12 +82,14 @@ class AdaptivePrior(SelfTuningPrior):
         move, size = times(background.errors["root"], control), background.state.shape[0]
         return background.state + move[:size], background.weights + move[size:]
 
-    def preconditioner(self, background: Background, cost: Cost, control: Tensor) -> Tensor:
-        inverse = _inverse_hessian_root(
-            background, cost.dense_tangent(control, cost.inner_segments)[1]
-        )
+    def linearise(self, background: Background, cost: Cost, control: Tensor) -> dict[str, Tensor]:
+        """The states' derivatives in z, and L⁻¹, where L Lᵀ = I + YᵀY."""
+        moves, of_misfits = cost.dense_tangent(control, cost.window.segments)
+        scaled = tf.transpose(background.errors["root"]) @ of_misfits
         identity = tf.eye(control.shape[0], dtype=tf.float64)
-        return tf.where(tf.math.is_finite(tf.reduce_sum(inverse)), inverse, identity)
+        inverse = cholesky_and_inverse(identity + tf.matmul(scaled, scaled, transpose_b=True))[1]
+        usable = tf.where(tf.math.is_finite(tf.reduce_sum(inverse)), inverse, identity)
+        return {"moves": moves, "inverse": inverse, "preconditioner": usable}
 
     def record_shapes(self, background: Background) -> dict[str, tuple[int, ...]]:
         shapes = dict.fromkeys(
@@ -100,8 +102,7 @@ class AdaptivePrior(SelfTuningPrior):
         self, background: Background, cost: Cost, control: Tensor, record: Record
     ) -> tuple[dict[str, Tensor], Record]:
         errors, window, size = background.errors, cost.window, background.state.shape[0]
-        moves, of_misfits = cost.dense_tangent(control, window.segments)
-        inverse = _inverse_hessian_root(background, of_misfits)
+        moves, inverse = cost.linearised["moves"], cost.linearised["inverse"]
         posterior = tf.matmul(inverse, errors["root"], transpose_b=True)  # Its root, transposed.
         noise = self._next_noise(errors, control, inverse)
         elapsed = self.elapsed(errors, window)
@@ -180,13 +181,6 @@ def _factors(root: np.ndarray) -> dict[str, np.ndarray]:
 
 def _norms(columns: Tensor) -> Tensor:
     return tf.sqrt(tf.reduce_sum(columns**2, 0))
-
-
-def _inverse_hessian_root(background: Background, of_misfits: Tensor) -> Tensor:
-    """L⁻¹, where L Lᵀ = I + YᵀY."""
-    scaled = tf.transpose(background.errors["root"]) @ of_misfits
-    identity = tf.eye(scaled.shape[0], dtype=tf.float64)
-    return cholesky_and_inverse(identity + tf.matmul(scaled, scaled, transpose_b=True))[1]
 
 
 def _noise_covariance(errors: dict[str, Tensor], std: Tensor) -> Tensor:

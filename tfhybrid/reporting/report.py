@@ -35,8 +35,10 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
     return write_page([read_run(path, with_fields=len(paths) == 1) for path in paths], paths, out)
 
 
-def write_page(runs: list[Run], paths: list[Path], out: Path | None = None) -> Path:
-    """`write_report`, for runs that have been read from `paths`."""
+def write_page(
+    runs: list[Run], paths: list[Path], out: Path | None = None, overview: bytes | None = None
+) -> Path:
+    """`write_report`, for runs read from `paths`. `overview` is that PNG, if it is at hand."""
     page = paths[0] / "report.html" if out is None else Path(out)
     if page.is_dir():
         raise InputError(f"{page} is a folder. Give a file such as report.html for --out.")
@@ -48,7 +50,8 @@ def write_page(runs: list[Run], paths: list[Path], out: Path | None = None) -> P
             sections = run_sections(runs[0])
             # A page that goes elsewhere must not need the right to write in the run's folder.
             with contextlib.nullcontext() if out is None else contextlib.suppress(OSError):
-                _write_figures(paths[0] / "figures", runs[0], sections)
+                overview = overview or as_png(_overview(runs[0]))
+                _write_figures(paths[0] / "figures", overview, sections)
         write_bytes(page, _render(runs, sections).encode("utf-8", "replace"))
     return page
 
@@ -106,8 +109,8 @@ def _tell_apart(runs: list[Run], paths: list[Path]) -> None:
                 run.name = str(path.resolve().relative_to(common))
 
 
-def _write_figures(folder: Path, run: Run, sections: list[Section]) -> None:
-    write_bytes(folder / "overview.png", as_png(_overview(run)))
+def _write_figures(folder: Path, overview: bytes, sections: list[Section]) -> None:
+    write_bytes(folder / "overview.png", overview)
     for section in sections:
         for picture in section.pictures:
             write_bytes(folder / f"{picture.name}.png", picture.png)

@@ -7,7 +7,6 @@ it (docs/architecture.md). TensorFlow's also reports a full disk from another th
 from __future__ import annotations
 
 import contextlib
-import io
 import math
 import struct
 import time
@@ -84,14 +83,12 @@ class Board:
         histogram.bucket.extend(counts.tolist())
         self._write(event)
 
-    def figure(self, tag: str, figure: Any, step: int) -> None:
-        """Log a matplotlib figure as an image."""
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png")
+    def image(self, tag: str, png: bytes, step: int) -> None:
+        """Log a picture."""
         event = self._event(step)
         image = event.summary.value.add(tag=tag).image
-        image.encoded_image_string, image.colorspace = buffer.getvalue(), 4
-        image.width, image.height = struct.unpack(">II", image.encoded_image_string[16:24])
+        image.encoded_image_string, image.colorspace = png, 4
+        image.width, image.height = struct.unpack(">II", png[16:24])
         self._write(event)
 
     def hparams(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
