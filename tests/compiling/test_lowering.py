@@ -1,5 +1,6 @@
 """Programs kept in the compile cache: found again when the same, and never when they differ."""
 
+import collections
 import json
 import os
 import subprocess
@@ -12,19 +13,21 @@ import tensorflow as tf
 from tfhybrid import backend
 from tfhybrid.compiling import compile_cache
 from tfhybrid.compiling.compilation import Compiled
-from tfhybrid.compiling.fingerprint import fingerprint
-from tfhybrid.compiling.lowering import CacheKey
-from tfhybrid.dynamics.trajectory import pull_back, repeat
+from tfhybrid.compiling.fingerprint import InThisProcess, fingerprint, what_it_computes
+from tfhybrid.dynamics.catalogue import build_physics
+from tfhybrid.dynamics.schemes import RK4, RungeKutta
+from tfhybrid.dynamics.trajectory import repeat
 
 pytestmark = pytest.mark.skipif(not backend.is_known_version(), reason="The plain route is used.")
+
+Pair = collections.namedtuple("Pair", "first second")
 
 
 def name_of(step, size=3, facts=""):
     def function(x):
-        return repeat(4, lambda _, y: step(y) + pull_back(step, (y,), y)[0], x)
+        return repeat(4, lambda _, y: step(y), x)
 
-    spec = tf.TensorSpec([size], tf.float64)
-    return fingerprint(tf.function(function, autograph=False).get_concrete_function(spec), facts)
+    return fingerprint((what_it_computes(function, lambda: step, [size]), facts))
 
 
 def with_slope(slope):
@@ -50,7 +53,31 @@ def test_a_fingerprint_ignores_names_and_sees_every_change_deep_in_a_loop():
         name_of(tf.function(lambda x: 2 * x)),
         name_of(tf.function(lambda x: 3 * x)),
     ]
+    assert None not in names
     assert len(set(names)) == len(names)
+
+
+def test_our_own_functions_and_values_have_names_and_a_users_have_none():
+    def tendency(**layout):
+        return build_physics("kuramoto-sivashinsky", **layout).tendency
+
+    ours = [
+        RK4,
+        RungeKutta((0.0,), (1.0,)),
+        repeat,
+        tendency(length=20),
+        tendency(length=21),
+        1,
+        "1",
+    ]
+    assert len({fingerprint(key) for key in ours} - {None}) == len(ours)
+
+    class Mine(RungeKutta):
+        pass
+
+    for key in (Mine, Mine((0.0,), (1.0,)), tendency, InThisProcess(1), object()):
+        assert fingerprint(("deep", [key])) is None
+    assert name_of(lambda x: tf.reshape(tf.numpy_function(np.sin, [x], x.dtype), [3])) is None
 
 
 @pytest.fixture
@@ -67,16 +94,27 @@ def program(first, second, traces):
         traces.append(1)
         return [x * first - second, {"nothing": nothing}]
 
-    return Compiled(whole, CacheKey(lambda x, _: (x - second, x * first), ""))
+    return Compiled(whole, "key")
 
 
-def test_a_stored_program_is_not_traced_again_and_reads_todays_captured_tensors(entries):
+def test_a_stored_program_is_not_traced_again_and_keeps_its_captured_tensors(entries):
     x, traces = np.arange(200.0), []
-    for factor in (2.0, 3.0):
-        result, more = program(tf.constant(factor * x), tf.constant(x + 1), traces)(x, np.zeros(0))
-        np.testing.assert_array_equal(result, factor * x * x - x - 1)
+    for _ in range(2):
+        result, more = program(tf.constant(2 * x), tf.constant(x + 1), traces)(x, np.zeros(0))
+        np.testing.assert_array_equal(result, 2 * x * x - x - 1)
         assert more["nothing"].shape == (0,)
     assert len(entries) == len(traces) == 1
+
+
+def test_a_stored_program_keeps_the_kinds_of_its_results_and_may_be_given_none(entries):
+    for _ in range(2):
+        assert Compiled(lambda _, x: (x, [2 * x]), "plain")(None, 1.0) == (1, [2])
+        assert Compiled(lambda x: Pair(x, 2 * x), "named")(1.0).second == 2
+
+
+def test_an_argument_that_sets_a_shape_is_not_fixed_by_the_stored_program(entries):
+    for size in (3, 4):
+        assert len(Compiled(lambda x, n: x * tf.ones([n], x.dtype), "key")(1.0, size)) == size
 
 
 def test_a_program_that_reads_a_variable_is_not_stored(entries):

@@ -73,7 +73,7 @@ class Observations:
         return Window(
             segments=Segments(stops[:, :-1], sizes, counts),
             values=np.where(present, values, 0.0),
-            inverse_std=np.where(present, inverse_std, 0.0),
+            inverse_std=present * np.nan_to_num(inverse_std),
             decorrelation=self._decorrelation(present),
             next_start=np.where(following > last, length, following - first)[:, 0].astype(np.int32),
             shortest=np.full(len(rows), length, np.int32),

@@ -51,6 +51,11 @@ def watching_callbacks(kept: list[Any] | None = None) -> Iterator[None]:
         raise raised.pop() from None
 
 
+def is_tracing_for_xla() -> bool:
+    """Whether the operations made now go into a program that XLA compiles."""
+    return _keep.get() is not None and not tf.executing_eagerly()
+
+
 def call_python(
     function: Callable[..., np.ndarray], tensors: Sequence[Tensor], shape: Any
 ) -> Tensor:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tfhybrid.backend import Tensor, tf
+from tfhybrid.compiling.hints import stored, with_row
 from tfhybrid.dynamics.bounds import Box
 from tfhybrid.dynamics.schemes import Field, Registers, Scheme, pick
 
@@ -108,7 +109,7 @@ def put(rows: Tensor, index: Tensor, row: Tensor) -> Tensor:
     """`rows` with `rows[index]` replaced. XLA does this in place."""
     if 0 in row.shape.as_list():
         return rows
-    return tf.tensor_scatter_nd_update(rows, [[index]], row[None])
+    return with_row(rows, index, row)
 
 
 def blank_rows(count: Any, like: Tensor) -> Tensor:
@@ -153,7 +154,7 @@ def _forward(
                     record = put(record, (taken + step) * rows + stage, registers[0])
                 now = flow.stage_time(time, size, stage)
                 slope = flow.stage_field(size, state)(registers[0], coefficients, now)
-                return flow.scheme.combine(registers, slope, stage, size), record
+                return flow.scheme.combine(registers, stored(slope), stage, size), record
 
             registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
             result = registers[0]
@@ -205,9 +206,9 @@ def _backward(
                     return scheme.combine(registers, slope, stage, size)
 
                 registers, of_slope = pull_back(combine, (zeros, zero), registers)
-                inputs = (tf.gather(record, first_row + stage), coefficients)
+                inputs = (stored(tf.gather(record, first_row + stage)), coefficients)
                 field = flow.stage_field(size, tf.gather(record, first_row))
-                of_state, more = pull_back(lambda x, c: field(x, c, now), inputs, of_slope)
+                of_state, more = pull_back(lambda x, c: field(x, c, now), inputs, stored(of_slope))
                 return (registers[0] + of_state, *registers[1:]), gradient + more
 
             last = (adjoint, *(zero for _ in zeros[1:]))
