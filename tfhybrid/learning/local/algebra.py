@@ -13,14 +13,13 @@ With no taper this is the Kalman update of (x, p), in two stages.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from tfhybrid.learning.local.nodes import Nodes
+from tfhybrid.learning.local.nodes import Block, Nodes
 
 MOST_ITERATED = 1e3  # Beyond this condition number, eigenvectors are the quicker way to a root.
 ROOT_ERROR = 1e-7  # Relative, and about that of the responses.
@@ -50,20 +49,20 @@ class Cells:
     def __init__(self, nodes: Nodes, sites: np.ndarray) -> None:
         self.nodes, cells = nodes, nodes.cell[sites]
         self._cells, self._order = cells, np.argsort(cells, kind="stable")
-        self._edges = [0, *np.cumsum(np.bincount(cells, minlength=nodes.count)).tolist()]
+        self._counts = np.bincount(cells, minlength=nodes.count)
+        self._firsts = np.cumsum(self._counts) - self._counts
 
-    def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Each cell's own rows of [m, a]."""
-        rows = rows[self._order]
-        return [rows[first:stop] for first, stop in itertools.pairwise(self._edges)]
-
-    def join(self, parts: list[np.ndarray]) -> np.ndarray:
-        """Undo `split`."""
-        return np.concatenate(parts)[np.argsort(self._order)]
+    def of(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of some cells' values, cell by cell, and the edges between the cells."""
+        counts = self._counts[cells]
+        edges = np.r_[0, np.cumsum(counts)]
+        shifts = np.repeat(self._firsts[cells] - edges[:-1], counts)
+        return self._order[shifts + np.arange(edges[-1])], edges
 
     def squares(self, rows: np.ndarray) -> np.ndarray:
         """rowsᵀ rows within each cell: [nodes, a, a], of [m, a]."""
-        return _products(self.split(rows), rows.shape[1])
+        chosen, edges = self.of(np.arange(self.nodes.count))
+        return _products(rows[chosen], edges, rows.shape[1])
 
     def sums(self, rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """rowsᵀ factors within each cell: [nodes, a], of [m, a] and [m]."""
@@ -71,11 +70,11 @@ class Cells:
         return scipy.sparse.csr_array((factors, places), shape) @ rows
 
 
-def _products(parts: list[np.ndarray], count: int) -> np.ndarray:
-    """[parts, count, a]: the first `count` rows of partᵀ part, for each part [rows, a]."""
-    found = np.empty((len(parts), count, parts[0].shape[1]))
-    for product, part in zip(found, parts, strict=True):
-        np.matmul(part[:, :count].T, part, out=product)
+def _products(rows: np.ndarray, edges: np.ndarray, count: int) -> np.ndarray:
+    """[parts, count, a]: the first `count` rows of partᵀ part, for the parts of rows [m, a]."""
+    found, left = np.empty((len(edges) - 1, count, rows.shape[1])), rows[:, :count].T
+    for product, (first, stop) in zip(found, itertools.pairwise(edges.tolist()), strict=True):
+        np.matmul(left[:, first:stop], rows[first:stop], out=product)
     return found
 
 
@@ -123,27 +122,34 @@ class LocalAnalysis:
         self._transform = np.empty((self.nodes.count, count, count))  # H^-½
         self._regression = np.empty((self.nodes.count, count, weights))  # W
         self._fitted_by_state = 0.0
-        rows, unexplained = cells.split(np.hstack([of_members, of_weights])), []
-        for block, near, taper in self.nodes.blocks:
-            products = _products([rows[cell] for cell in near], count)
-            local = (taper @ products.reshape(len(near), -1)).reshape(-1, *products.shape[1:])
-            self._transform[block] = transform = inverse_root(local[..., :count])
-            inverse = transform @ transform
-            regression = np.matmul(inverse, local[..., count:], out=self._regression[block])
-            own = np.searchsorted(near, block.start) + np.arange(len(inverse))
-            self._fitted_by_state += np.vdot(inverse, products[own, :, :count])
-            for part, slopes in zip(rows[block], regression, strict=True):
-                unexplained.append(part[:, count:] - part[:, :count] @ slopes)
-        self._unexplained = cells.join(unexplained)  # r_p
-        information = root.T @ (of_weights.T @ self._unexplained) @ root
+        information = root.T @ sum(map(self._solve_block, self.nodes.blocks)) @ root
         values, vectors = np.linalg.eigh((information + information.T) / 2)
         self.posterior = vectors / np.sqrt(1 + np.maximum(values, 0))
 
+    def _solve_block(self, block: Block) -> np.ndarray:
+        """Fill in H^-½ and W at some nodes, and return their cells' part of Y_pᵀ r_p."""
+        (chosen, edges), count = self.cells.of(block.cells), self.of_members.shape[1]
+        rows = np.hstack([self.of_members[chosen], self.of_weights[chosen]])
+        products = _products(rows, edges, count)
+        local = (block.taper @ products.reshape(len(products), -1)).reshape(-1, *products.shape[1:])
+        self._transform[block.nodes] = transform = inverse_root(local[..., :count])
+        inverse = transform @ transform
+        regression = np.matmul(inverse, local[..., count:], out=self._regression[block.nodes])
+        own = np.searchsorted(block.cells, block.nodes.start) + np.arange(len(inverse) + 1)
+        self._fitted_by_state += np.vdot(inverse, products[own[:-1], :, :count])
+        rows, edges = rows[edges[own[0]] : edges[own[-1]]], edges[own] - edges[own[0]]
+        explained = np.empty_like(rows[:, count:])
+        for slopes, (first, stop) in zip(regression, itertools.pairwise(edges), strict=True):
+            np.matmul(rows[first:stop, :count], slopes, out=explained[first:stop])
+        return rows[:, count:].T @ (rows[:, count:] - explained)
+
     def solve(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ξ [nodes, N] and the weights' control [p], which is δp in units of `root`."""
-        control = self.posterior @ (innovations @ self._unexplained @ self.root @ self.posterior)
-        pulls = self.nodes.gather(self.cells.sums(self.of_members, innovations))[..., None]
-        members = (self._transform @ (self._transform @ pulls))[..., 0]
+        pulls = self.cells.sums(self.of_members, innovations)
+        score = innovations @ self.of_weights - np.tensordot(pulls, self._regression, 2)
+        control = self.posterior @ (score @ self.root @ self.posterior)
+        half = self._transform @ self.nodes.gather(pulls)[..., None]
+        members = (self._transform @ half)[..., 0]
         return members - self._regression @ (self.root @ control), control
 
     @property
@@ -154,8 +160,9 @@ class LocalAnalysis:
 
     def errors(self, members: np.ndarray, sensitivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """X_a [n, N] and A_a [n, p], from the background's X and A at any one time."""
-        combine = functools.partial(self.nodes.combine, members)
-        return combine(self._transform), sensitivity - combine(self._regression)
+        explained = self.nodes.combine(members, self._regression)
+        left = np.subtract(sensitivity, explained, out=explained)
+        return self.nodes.combine(members, self._transform), left
 
 
 def evidence(

@@ -7,6 +7,7 @@ only at nodes about that far apart, and interpolated linearly between them.
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,19 @@ REACH = 3.0  # Where the Gaussian taper is cut off, in radii.
 BLOCK = 32  # Nodes along the first axis that are solved together, within the processor's cache.
 
 
+class Block(NamedTuple):
+    """Consecutive nodes, the `cells` that they see through `taper`, and the `sites` they reach.
+
+    `blend` interpolates to those sites, from each node's values at its own.
+    """
+
+    nodes: slice
+    cells: np.ndarray
+    taper: scipy.sparse.csr_array
+    sites: np.ndarray
+    blend: scipy.sparse.csr_array
+
+
 class Nodes:
     """Nodes for a state of `channels` variables on a grid. Distances are in grid points.
 
@@ -23,7 +37,7 @@ class Nodes:
         cell: [n], the node nearest to each site of the flat state.
         taper: [nodes, nodes], how much the observations in each cell count at each node.
         share: [nodes], the part of what a node sees that lies in its own cell.
-        blocks: For each block: its slice of the nodes, the cells that it sees, and their taper.
+        blocks: All the nodes, in parts whose intermediate arrays stay small.
     """
 
     def __init__(
@@ -35,11 +49,6 @@ class Nodes:
         self.taper = functools.reduce(product, tapers)
         self.count = self.taper.shape[0]
         self.share = 1 / np.ravel(self.taper.sum(1))
-        self.blocks, size = [], BLOCK * self.count // tapers[0].shape[0]
-        for first in range(0, self.count, size):
-            rows = self.taper[first : first + size]
-            near = np.unique(rows.indices)
-            self.blocks.append((slice(first, first + size), near, rows[:, near]))
         hat = functools.reduce(product, [scipy.sparse.csr_array(np.ones((channels, 1))), *hats])
         hat.eliminate_zeros()
         sites = np.repeat(np.arange(hat.shape[0]), np.diff(hat.indptr))
@@ -49,10 +58,18 @@ class Nodes:
         slots = np.arange(links.nnz) - np.searchsorted(links.col, links.col)
         self._sites = np.zeros((self.count, slots.max() + 1), int)
         self._sites[links.col, slots] = links.row
-        self._blend = scipy.sparse.csr_array(
+        blend = scipy.sparse.csc_array(
             (links.data, (links.row, links.col * self._sites.shape[1] + slots)),
             shape=(hat.shape[0], self._sites.size),
         )
+        self.blocks, size = [], BLOCK * self.count // tapers[0].shape[0]
+        for first in range(0, self.count, size):
+            nodes, width = slice(first, first + size), self._sites.shape[1]
+            part, taper = blend[:, first * width : nodes.stop * width].tocoo(), self.taper[nodes]
+            sites, rows = np.unique(part.row, return_inverse=True)
+            cells, shape = np.unique(taper.indices), (len(sites), part.shape[1])
+            part = scipy.sparse.csr_array((part.data, (rows, part.col)), shape)
+            self.blocks.append(Block(nodes, cells, taper[:, cells], sites, part))
 
     def gather(self, cells: np.ndarray) -> np.ndarray:
         """At each node, the tapered sum of the cells' values [nodes, ...]."""
@@ -60,7 +77,11 @@ class Nodes:
 
     def combine(self, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """[n, k]: at each site, its members [n, N] times its nodes' weights [nodes, N, k]."""
-        return self._blend @ (members[self._sites] @ weights).reshape(self._sites.size, -1)
+        found = np.zeros((len(members), weights.shape[-1]))
+        for block in self.blocks:
+            products = members[self._sites[block.nodes]] @ weights[block.nodes]
+            found[block.sites] += block.blend @ products.reshape(block.blend.shape[1], -1)
+        return found
 
 
 def _along_axis(radius: float, size: int, wraps: bool) -> tuple[scipy.sparse.csr_array, ...]:

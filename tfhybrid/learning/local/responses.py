@@ -44,7 +44,7 @@ class Responses:
         self._physics, self.runs = physics, 0
         self._held = np.full(len(weight_std), np.nan) if held is None else held
         self.weight_std = np.where(np.isnan(self._held), weight_std, 0.0)
-        self._units = np.repeat(scales.spread, physics.size // physics.channels), weight_std
+        self._units = scales.spread, weight_std
         noise = [np.finfo(float).eps] + [
             max(route.function.round_off, 1e-7 * route.function.is_single_precision)
             for role, route in physics.routes.items()
@@ -119,24 +119,26 @@ class Responses:
         These are the columns of `of_state` [n, k] and `of_weights` [weights, k].
         """
         count, weights = of_state.shape[1], self._with_held(weights)
-        sizes = np.abs(of_state / self._units[0][:, None]).max(0, initial=0)
+        fields = np.array_split(of_state, self._physics.channels)
+        sizes = np.array([np.maximum(field.max(0), -field.min(0)) for field in fields])
+        sizes = (sizes / self._units[0][:, None]).max(0)
         if of_weights is not None:
             sizes = np.maximum(sizes, np.abs(of_weights.T / self._units[1]).max(1, initial=0))
         moving = np.flatnonzero(sizes != 0)
         self.runs += len(moving)
         steps = self._step / np.where(sizes != 0, sizes, 1)
-        moves = steps * of_state, None if of_weights is None else steps * of_weights
+        moves = None if of_weights is None else (steps * of_weights).T
         found = np.zeros((*states.shape, count))
         if self._changes is None or len(moving) < FEWEST_AT_ONCE:
-            moved = np.tile(weights, (count, 1)) if moves[1] is None else weights + moves[1].T
-            runs = self._many(states[0] + moves[0].T[moving], moved[moving], segments)
+            moved = np.tile(weights, (count, 1)) if moves is None else weights + moves
+            runs = self._many(states[0] + (steps * of_state).T[moving], moved[moving], segments)
             found[..., moving] = (runs - states).transpose(1, 2, 0) / steps[moving]
             return found
         width = math.ceil(count / math.ceil(count / MOST_AT_ONCE))
         for first in range(0, count, width):
             # The last batch overlaps the one before, since another width would compile again.
             part = slice(min(first, count - width), first + width)
-            batch = moves[0][:, part], None if moves[1] is None else moves[1][:, part].T
+            batch = steps[part] * of_state[:, part], None if moves is None else moves[part]
             changes = self._changes(self._constants, states[0], weights, segments, batch)
             np.divide(changes, steps[part], out=found[..., part])
         return found

@@ -110,6 +110,7 @@ class _Smoother:
                 record |= {"analysis_end": end.state, "analysis_end_std": end.std(self.root)}
             elapsed = leg.segments.counts @ leg.segments.sizes / prior.scales.time
             self.now = prior.with_model_noise(self.errors, _at(fit, -1), self.root, elapsed, first)
+            del fit  # Its arrays are the largest, and the next leg makes its own.
         record |= self._statistics() | {
             "analysis": self.physics.within_bounds(self.kept[0].state),
             "analysis_std": self.kept[0].std(self.root),
