@@ -25,11 +25,13 @@ from tfhybrid.errors import InputError, warn
 
 # The first turns each loop into one machine-code function, where XLA would otherwise dispatch
 # every operation of every turn; LLVM compiles it a third faster if it does not unroll.
+# The older code generator takes a quarter less time again, and its code is no slower.
 # The last lets short sums be vectorised. Long ones go to a library, and are as accurate as before.
 # An unknown flag aborts the process, hence the list of versions.
 XLA_OPTIONS = {
     "--xla_backend_extra_options": (
-        "xla_cpu_small_while_loop_byte_threshold=100000000,xla_cpu_disable_loop_unrolling"
+        "xla_cpu_small_while_loop_byte_threshold=100000000,xla_cpu_disable_loop_unrolling,"
+        "xla_cpu_disable_new_fusion_emitters"
     ),
     "--xla_cpu_prefer_vector_width": "512",
     "--xla_disable_hlo_passes": "tree_reduction_rewriter",

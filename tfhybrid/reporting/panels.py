@@ -128,9 +128,8 @@ def correction_curve(axes: Axes, run: Run, channel: int = 0) -> None:
     legend(axes, entries)
 
 
-def forecast_skill(axes: Axes, run: Run, name: str = "") -> None:
-    """RMSE against lead: "truth_rmse", "unseen_rmse", or by default the first that is there."""
-    name = name or ("truth_rmse" if run.has("truth_rmse") else "unseen_rmse")
+def forecast_skill(axes: Axes, run: Run, name: str) -> None:
+    """RMSE against lead: "truth_rmse" or "unseen_rmse"."""
     if not run.has(name):
         return note(axes, "Forecast error", "No forecast was scored")
     data, entries = run.diagnostics, []

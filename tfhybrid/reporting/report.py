@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -15,8 +16,8 @@ from tfhybrid.errors import InputError
 from tfhybrid.reporting import findings, panels, simulation
 from tfhybrid.reporting.comparison import comparison_sections
 from tfhybrid.reporting.run import Run, read_run
-from tfhybrid.reporting.sections import Picture, Section, run_sections
-from tfhybrid.reporting.style import as_png, new_figure
+from tfhybrid.reporting.sections import Picture, Section, picture, run_sections
+from tfhybrid.reporting.style import new_figure, side_by_side
 from tfhybrid.storage.atomic import write_bytes
 from tfhybrid.version import __version__
 
@@ -36,9 +37,12 @@ def write_report(folders: Sequence[Path], out: Path | None = None) -> Path:
 
 
 def write_page(
-    runs: list[Run], paths: list[Path], out: Path | None = None, overview: bytes | None = None
+    runs: list[Run],
+    paths: list[Path],
+    out: Path | None = None,
+    show: Callable[[bytes], None] = lambda _: None,
 ) -> Path:
-    """`write_report`, for runs read from `paths`. `overview` is that PNG, if it is at hand."""
+    """`write_report`, for runs read from `paths`. `show` is given the overview's PNG."""
     page = paths[0] / "report.html" if out is None else Path(out)
     if page.is_dir():
         raise InputError(f"{page} is a folder. Give a file such as report.html for --out.")
@@ -50,8 +54,7 @@ def write_page(
             sections = run_sections(runs[0])
             # A page that goes elsewhere must not need the right to write in the run's folder.
             with contextlib.nullcontext() if out is None else contextlib.suppress(OSError):
-                overview = overview or as_png(_overview(runs[0]))
-                _write_figures(paths[0] / "figures", overview, sections)
+                show(_write_figures(paths[0] / "figures", runs[0], sections))
         write_bytes(page, _render(runs, sections).encode("utf-8", "replace"))
     return page
 
@@ -60,7 +63,7 @@ def run_figures(run: Run) -> dict[str, Figure]:
     """The figures of a run's page and its overview, by the names of their files."""
     with matplotlib.style.context("default"):
         pictures = [picture for section in run_sections(run) for picture in section.pictures]
-        return {"overview": _overview(run)} | {one.name: one.figure for one in pictures}
+        return {"overview": overview_figure(run)} | {one.name: one.figure for one in pictures}
 
 
 def notebook_html(run: Run) -> str:
@@ -69,7 +72,7 @@ def notebook_html(run: Run) -> str:
         return template("notebook").render(
             answer=findings.answer(run),
             doubts=findings.doubts(run),
-            overview=Picture("overview", _overview(run), ""),
+            overview=Picture("overview", overview_figure(run), ""),
             tables=[
                 findings.baseline_table(run),
                 findings.score_table([run]),
@@ -81,23 +84,25 @@ def notebook_html(run: Run) -> str:
 def overview_figure(run: Run) -> Figure:
     """A row of three panels: the learning curve, the correction and the forecast error."""
     with matplotlib.style.context("default"):
-        return _overview(run)
+        panels = _overview_panels(run)
+        figure, row = new_figure(len(panels))
+        for axes, (draw, *arguments) in zip(row, panels, strict=True):
+            draw(axes, *arguments)
+        return figure
 
 
-def _overview(run: Run) -> Figure:
-    figure, (left, middle, right) = new_figure(3)
+def _overview_panels(run: Run) -> list[tuple[Any, ...]]:
+    """For each panel, the function that draws it, and its arguments after the axes."""
+    left: tuple[Any, ...] = (panels.learning_curve, run)
+    middle: tuple[Any, ...] = (panels.correction_curve, run, 0)
     if is_whole := run.has("simulation_mean"):
-        simulation.simulation(left, run, 0, next(iter(simulation.experiments(run)), None))
-    else:
-        panels.learning_curve(left, run)
+        left = (simulation.simulation, run, 0, *simulation.experiments(run)[:1])
     if not panels.channels(run) and is_whole:
-        simulation.residuals(middle, run)
+        middle = (simulation.residuals, run, 0)
     elif not panels.channels(run) and run.has("parameter_value"):
-        panels.parameter_path(middle, run, 0)
-    else:
-        panels.correction_curve(middle, run)
-    panels.forecast_skill(right, run)
-    return figure
+        middle = (panels.parameter_path, run, 0)
+    skill = "truth_rmse" if run.has("truth_rmse") else "unseen_rmse"
+    return [left, middle, (panels.forecast_skill, run, skill)]
 
 
 def _tell_apart(runs: list[Run], paths: list[Path]) -> None:
@@ -109,11 +114,18 @@ def _tell_apart(runs: list[Run], paths: list[Path]) -> None:
                 run.name = str(path.resolve().relative_to(common))
 
 
-def _write_figures(folder: Path, overview: bytes, sections: list[Section]) -> None:
+def _write_figures(folder: Path, run: Run, sections: list[Section]) -> bytes:
+    """Write each picture, and the overview, which is returned. Its panels are not drawn twice."""
+    pictures = [one for section in sections for one in section.pictures]
+    for one in pictures:
+        write_bytes(folder / f"{one.name}.png", one.png)
+    row = [
+        next((one for one in pictures if one.drawn_by == panel), None) or picture("", "", *panel)
+        for panel in _overview_panels(run)
+    ]
+    overview = side_by_side([one.png for one in row])
     write_bytes(folder / "overview.png", overview)
-    for section in sections:
-        for picture in section.pictures:
-            write_bytes(folder / f"{picture.name}.png", picture.png)
+    return overview
 
 
 def template(name: str) -> jinja2.Template:

@@ -24,7 +24,7 @@ from tfhybrid.storage.run_file import read_document
 from tfhybrid.storage.run_folder import RunFolder
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     """A run's settings and scores, with a bounded sample of its analyses."""
 

@@ -44,6 +44,7 @@ class Picture:
     name: str
     figure: Figure
     caption: str
+    drawn_by: tuple[Any, ...] = ()  # The function, and its arguments after the axes.
 
     @functools.cached_property
     def png(self) -> bytes:
@@ -65,7 +66,7 @@ def picture(name: str, caption: str, draw: Callable[..., None], *arguments: Any)
     """Call `draw(axes, *arguments)` on a new figure."""
     figure, (axes,) = new_figure()
     draw(axes, *arguments)
-    return Picture(name, figure, caption)
+    return Picture(name, figure, caption, (draw, *arguments))
 
 
 def run_sections(run: Run) -> list[Section]:

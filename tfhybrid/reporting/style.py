@@ -11,6 +11,7 @@ from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 INK, MUTED, RULE = "#1d2733", "#5b6875", "#e3e8ed"
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -124,4 +125,11 @@ def as_png(figure: Figure) -> bytes:
     """The figure as a PNG file."""
     buffer = io.BytesIO()
     FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def side_by_side(pngs: list[bytes]) -> bytes:
+    """PNG files of one height, joined into one."""
+    pixels, buffer = np.hstack([Image.open(io.BytesIO(png)) for png in pngs]), io.BytesIO()
+    Image.fromarray(pixels).save(buffer, "png", compress_level=3, dpi=(DPI, DPI))
     return buffer.getvalue()

@@ -102,15 +102,16 @@ def write_up(folder: RunFolder, document: dict[str, Any], results: RunResults) -
 
 
 def write_figures_and_report(folder: RunFolder, document: dict[str, Any]) -> None:
-    """Draw the overview for TensorBoard, and then write the figures and report.html."""
-    from tfhybrid.reporting.report import overview_figure, write_page
+    """Write the figures, with the overview for TensorBoard too, and then report.html."""
+    from tfhybrid.reporting.report import write_page
     from tfhybrid.reporting.run import read_run
-    from tfhybrid.reporting.style import as_png
     from tfhybrid.storage.board import Board
 
     run = read_run(folder.path, document=document)
     step = run.summary.get("planned_windows", 0)
-    overview = as_png(overview_figure(run))
-    with Board(folder.path / "tensorboard" / "figures", step) as board:
-        board.image("overview", overview, step)
-    write_page([run], [folder.path], overview=overview)
+
+    def show(overview: bytes) -> None:
+        with Board(folder.path / "tensorboard" / "figures", step) as board:
+            board.image("overview", overview, step)
+
+    write_page([run], [folder.path], show=show)
