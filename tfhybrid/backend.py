@@ -11,6 +11,8 @@ import contextlib
 import functools
 import gc
 import importlib
+import importlib.util
+import itertools
 import json
 import os
 import sys
@@ -178,6 +180,27 @@ def load(name: str) -> ModuleType:
     if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "3":
         importlib.import_module("tensorflow").get_logger().setLevel("ERROR")
     return module
+
+
+@functools.cache
+def load_alone(name: str) -> ModuleType:
+    """Import a module without running the `__init__` of the packages that hold it.
+
+    TensorFlow Probability's would take over a second, and its L-BFGS needs none of them. The bare
+    packages are forgotten afterwards, so a later import of the whole is as usual.
+    """
+    parts = name.split(".")
+    if parts[0] in sys.modules:
+        return load(name)
+    load("tensorflow")
+    try:
+        for package in itertools.accumulate(parts[:-1], "{}.{}".format):
+            if spec := importlib.util.find_spec(package):
+                sys.modules[package] = importlib.util.module_from_spec(spec)
+        return load(name)
+    finally:
+        for loaded in [one for one in sys.modules if one.split(".")[0] == parts[0]]:
+            del sys.modules[loaded]
 
 
 class _Deferred:

@@ -8,12 +8,11 @@ import os
 import shutil
 import tempfile
 import time
-from pathlib import Path
 
 import click
 import numpy as np
 from formula import formula
-from launching import case, failure, finish, launch, measure
+from launching import case, finish, launch, measure
 
 from tfhybrid.backend import XLA_OPTIONS
 from tfhybrid.cli.tables import print_table
@@ -27,6 +26,8 @@ CASES = {
     "Online TC-CNN-b": ONLINE | {"network": "cnn-b"},
 }
 LEARN = ("-m", "tfhybrid", "learn", "--model", "lorenz96", "--obs-std", "1", "--interval", "0.05")
+# As quickly as the command does it: with no collections, during the imports or at the end.
+IMPORTS = "import gc; gc.disable(); import tensorflow, keras; gc.freeze()"
 
 
 def spread(values):
@@ -118,27 +119,24 @@ def observations(windows):
 
 
 def start():
-    def seconds(method, cache):
-        out, began = Path("start"), time.perf_counter()
-        process = launch(
-            *LEARN, data, "--method", method, "--out", out, cache=cache, one_core=False
-        )
-        while not any(f.stat().st_size for f in out.glob("checkpoints/member-0/*.bin")):
-            if process.poll() is not None:
-                raise failure(process)
-            time.sleep(0.05)
-        taken = time.perf_counter() - began
-        process.kill()
-        process.wait()
-        shutil.rmtree(out)
-        return taken
+    """Whole commands, less a process that only imports TensorFlow and Keras, taken in turns."""
 
-    rows, data = [], observations(16)
-    for method in ("adaptive", "online"):
-        caches = [f"cache-{method}-{attempt}" for attempt in range(REPEATS)]
-        cold, warm = zip(*((seconds(method, c), seconds(method, c)) for c in caches), strict=True)
-        rows.append((method, spread(cold), spread(warm)))
-    print_table(("Launch to first window, s", "Cold cache", "Warm cache"), rows)
+    def seconds(*arguments, **how):
+        shutil.rmtree("start", ignore_errors=True)
+        began = time.perf_counter()
+        finish(launch(*arguments, **how))
+        return time.perf_counter() - began
+
+    rows, data = [], observations(128)
+    for method, one_core in (("adaptive", True), ("adaptive", False), ("online", True)):
+        turns, command = [], (*LEARN, data, "--method", method, "--out", "start")
+        for turn in range(CYCLE_REPEATS):
+            how = {"cache": f"cache-{method}-{one_core}-{turn}", "one_core": one_core}
+            turns.append([seconds(*one, **how) for one in (command, ("-c", IMPORTS), command)])
+        cold, imports, warm = np.transpose(turns)
+        times = map(spread, (imports, cold - imports, warm - imports))
+        rows.append((method, 1 if one_core else os.cpu_count(), *times))
+    print_table(("128 windows", "Cores", "Imports, s", "Beyond them: cold", "Warm"), rows)
 
 
 def learning():

@@ -138,7 +138,7 @@ import json, sys
 from tfhybrid.compiling import compile_cache
 compile_cache.enable()
 import numpy as np
-from tfhybrid import Physics
+from tfhybrid import Physics, backend
 from tfhybrid.assimilation.cycle import gather
 from tfhybrid.settings import Settings
 from tfhybrid.problem.member import Member
@@ -151,7 +151,11 @@ given = {"model": Physics(lambda x: -rate * x, dt=0.05, shape=(2,)), "observatio
 settings = Settings.of(given | {"obs_std": 1e-3, "interval": 0.1, "window": 4})
 member = Member(prepare("assimilate", settings, Progress(False)))
 records = gather(member.cycle().run(member.first_background())).records
-print(json.dumps([records["analysis_end"][-1].tolist(), "tensorflow_probability" in sys.modules]))
+traced = bool(backend.load_alone.cache_info().currsize)
+if rate > 1:  # The whole of TFP still loads after its L-BFGS has.
+    import tensorflow_probability as tfp
+    assert tfp.distributions.Normal(3.0, 1.0).mean() == 3 and tfp.optimizer.lbfgs_minimize
+print(json.dumps([records["analysis_end"][-1].tolist(), traced]))
 """
 
 

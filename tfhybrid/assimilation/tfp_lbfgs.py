@@ -108,7 +108,7 @@ def tfp_lbfgs(objective: Objective, tolerance: Tensor, most_iterations: Tensor) 
 
 def _ask(best: Minimum, search: _Search) -> tuple[Tensor, Tensor]:
     """The step that TFP tries next, and whether it is new. If not, TFP has settled on it."""
-    lbfgs = backend.load("tensorflow_probability.python.optimizer.lbfgs")
+    lbfgs = backend.load_alone("tensorflow_probability.python.optimizer.lbfgs")
     places, values, ratios = tf.unstack(search.trials)
 
     @tf.function(autograph=False)  # So that it is traced once, and not nine times.
@@ -133,7 +133,7 @@ def _ask(best: Minimum, search: _Search) -> tuple[Tensor, Tensor]:
         position_deltas=tf.gather(search.moves, rows),
         gradient_deltas=tf.gather(search.turns, rows),
     )
-    end = lbfgs.minimize(
+    end = lbfgs.minimize(  # This is tfp.optimizer.lbfgs_minimize.
         look_up,
         None,
         previous_optimizer_results=start,
