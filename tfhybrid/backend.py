@@ -157,15 +157,22 @@ def _garbage_collection_paused() -> Iterator[None]:
 
 @contextlib.contextmanager
 def quick_tracing() -> Iterator[None]:
-    """Trace a graph without noting Python's stack at each operation, which takes a fifth longer."""
-    stacks = load("tensorflow.python.util.tf_stack")
+    """Trace a graph of pure operations sooner, by a quarter.
+
+    TensorFlow would note Python's stack at each operation, and search each loop for side effects.
+    """
+    if not is_known_version():
+        yield
+        return
+    stacks: Any = load("tensorflow.python.util.tf_stack")
     usual, once = stacks.extract_stack, stacks.extract_stack()
-    stacks.extract_stack = (lambda *_, **__: once) if is_known_version() else usual  # type: ignore[attr-defined]
+    stacks.extract_stack = lambda *_, **__: once
+    tf.compat.v1.get_default_graph()._add_control_dependencies = False
     try:
         with _garbage_collection_paused():
             yield
     finally:
-        stacks.extract_stack = usual  # type: ignore[attr-defined]
+        stacks.extract_stack = usual
 
 
 def load(name: str) -> ModuleType:

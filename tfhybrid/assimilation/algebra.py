@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from tfhybrid.backend import Tensor, tf
 from tfhybrid.dynamics.trajectory import put, repeat
 
@@ -42,18 +44,37 @@ def cholesky_and_inverse(matrix: Tensor, block: int | None = None) -> tuple[Tens
     block = block or max(48, size // 4 + 1)
     if size <= block:
         return _eliminate(matrix)
-    half = size // 2
-    top, top_inverse = cholesky_and_inverse(matrix[:half, :half], block)
-    corner = tf.matmul(matrix[half:, :half], top_inverse, transpose_b=True)
-    rest = matrix[half:, half:] - tf.matmul(corner, corner, transpose_b=True)
-    bottom, bottom_inverse = cholesky_and_inverse(rest, block)
+    half, odd = (size + 1) // 2, size % 2
+    rest = tf.pad(matrix[half:], [[0, 0], [0, odd]])
+    if odd:  # One more row of the identity makes the halves equal.
+        rest = tf.concat([rest, np.eye(1, 2 * half, size)], 0)
 
-    def join(top: Tensor, corner: Tensor, bottom: Tensor) -> Tensor:
-        upper = tf.pad(top, [[0, 0], [0, size - half]])
-        return tf.concat([upper, tf.concat([corner, bottom], 1)], 0)
+    def next_half(index: Tensor, carry: Any) -> Any:
+        pending, corner, *halves = carry
+        found = cholesky_and_inverse(pending, block)
 
-    corner_inverse = -bottom_inverse @ (corner @ top_inverse)
-    return join(top, corner, bottom), join(top_inverse, corner_inverse, bottom_inverse)
+        def complement() -> tuple[Tensor, Tensor]:
+            corner = tf.matmul(rest[:, :half], found[1], transpose_b=True)
+            return rest[:, half:] - tf.matmul(corner, corner, transpose_b=True), corner
+
+        pending, corner = tf.cond(index == 0, complement, lambda: (pending, corner))
+        return (
+            pending,
+            corner,
+            *(put(two, index, one) for two, one in zip(halves, found, strict=True)),
+        )
+
+    # A loop over the two halves compiles in half the time of writing both out.
+    blank = tf.zeros([2, half, half], matrix.dtype)
+    _, corner, factors, inverses = repeat(
+        2, next_half, (matrix[:half, :half], blank[0], blank, blank)
+    )
+
+    def join(halves: Tensor, corner: Tensor) -> Tensor:
+        upper = tf.pad(halves[0], [[0, 0], [0, half]])
+        return tf.concat([upper, tf.concat([corner, halves[1]], 1)], 0)[:size, :size]
+
+    return join(factors, corner), join(inverses, -inverses[1] @ (corner @ inverses[0]))
 
 
 def _eliminate(matrix: Tensor) -> tuple[Tensor, Tensor]:

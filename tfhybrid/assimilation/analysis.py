@@ -17,7 +17,7 @@ from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import Operator
 from tfhybrid.assimilation.priors import Background, Prior, Record
 from tfhybrid.backend import Tensor, tf
-from tfhybrid.dynamics.trajectory import pull_back, put, repeat, shaped_like
+from tfhybrid.dynamics.trajectory import blank_rows, pull_back, put, repeat, shaped_like
 from tfhybrid.hybrid.equations import Equations
 
 
@@ -43,6 +43,19 @@ SCALARS = (
     *("status", "iterations", "evaluations", "cost", "background_cost"),
     *("observed", "rejected", "innovation_mean", "innovation_rms", "residual_rms", "noise_ratio"),
 )
+
+
+class _Fit(NamedTuple):
+    """A minimum, with its states [L + 1, n] and the prior's linearisation there.
+
+    The innovations [L, m] are the background's, scaled, and zero where they are outliers.
+    """
+
+    minimum: Minimum
+    states: Tensor
+    innovations: Tensor
+    outliers: Tensor
+    linearised: dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -90,16 +103,10 @@ class Analyser:
 
     def one(self, background: Background, window: Window) -> tuple[Background, Record]:
         """The next window's background, and this window's record."""
-        cost = self.cost(background, window)
-        zero = tf.zeros([self.prior.control_size(background)], tf.float64)
-        innovations = -cost.misfits(cost.states(zero, cost.inner_segments), cost.start(zero)[1])
-        offered = _count(cost)
-        if self.screens:
-            outliers = find_outliers(innovations, offered, self.limits.outlier)
-            cost, innovations = cost.without(outliers), tf.where(outliers, zero[0], innovations)
-        minimum, linearised = self._minimise(background, cost, zero)
-        cost = replace(cost, linearised=linearised)
-        states = cost.states(minimum.point, window.segments)
+        whole = self.cost(background, window)
+        minimum, states, innovations, outliers, linearised = self._minimise(background, whole)
+        cost = replace(whole.without(outliers), linearised=linearised)
+        offered = _count(whole)
         if (box := self.equations.physics.box) is not None:
             states = box.clip(states)  # Only the first can be outside.
         residuals = -cost.misfits(states[:-1], cost.start(minimum.point)[1])
@@ -138,42 +145,60 @@ class Analyser:
         status = tf.where(converged, int(Status.CONVERGED), status)
         return tf.cast(tf.where(sound, status, int(Status.DIVERGED)), tf.float64)
 
-    def _minimise(self, background: Background, whole: Cost, zero: Tensor) -> Any:
-        """The minimum, and the prior's linearisation there.
+    def _minimise(self, background: Background, whole: Cost) -> _Fit:
+        """Minimise quasi-statically: each longer window starts from the last one's minimum.
 
-        It is quasi-static: each longer window starts from the last one's minimum. One more turn
-        only linearises, so that the program holds the tangent linear model once.
+        Each turn begins by running the model from its control. The first so finds the innovations,
+        and one more after the minimum does nothing else. The program then holds the model and its
+        tangent once, and compiles sooner.
         """
-        full = whole.window.values.shape[0]
+        window, full = whole.window, whole.window.values.shape[0]
+        zero = tf.zeros([self.prior.control_size(background)], tf.float64)
+        none = tf.zeros_like(window.values, tf.bool)
         linearise = tf.function(
-            lambda length, control: self.prior.linearise(
-                background, whole.shortened(length), control
+            lambda length, outliers, control: self.prior.linearise(
+                background, whole.without(outliers).shortened(length), control
             ),
             autograph=False,
-        ).get_concrete_function(whole.window.shortest, zero)
-        blank = {
-            name: tf.zeros(x.shape, x.dtype) for name, x in linearise.structured_outputs.items()
-        }
+        ).get_concrete_function(window.shortest, none, zero)
 
-        def lengthen(length: Tensor, so_far: Minimum, _: Any) -> Any:
-            linearised = linearise(length, so_far.point)
+        def turn(length: Tensor, fit: _Fit) -> Any:
+            so_far, is_first = fit.minimum, length == window.shortest
+            states = whole.states(so_far.point, window.segments)
+            innovations = -whole.misfits(states[:-1], whole.start(so_far.point)[1])
+            outliers = fit.outliers
+            if self.screens:
+                found = find_outliers(innovations, _count(whole), self.limits.outlier)
+                outliers = tf.where(is_first, found, outliers)
+            innovations = tf.where(
+                outliers, zero[0], tf.where(is_first, innovations, fit.innovations)
+            )
+            linearised = linearise(length, outliers, so_far.point)
 
             def improve() -> Minimum:
-                matrix = linearised.get("preconditioner")
-                found = self._improve(whole.shortened(length), so_far.point, matrix)
-                found = found._replace(
+                cost = whole.without(outliers).shortened(length)
+                found = self._improve(cost, so_far.point, linearised.get("preconditioner"))
+                return found._replace(
                     iterations=so_far.iterations + found.iterations,
                     evaluations=so_far.evaluations + found.evaluations,
                 )
-                return shaped_like(so_far, found)
 
-            found = tf.cond(length <= full, improve, lambda: so_far) if blank else improve()
+            minimum = tf.cond(length <= full, improve, lambda: so_far)
             longer = tf.where(length < full, tf.minimum(length + 1 + length // 8, full), length + 1)
-            return longer, found, linearised
+            return longer, shaped_like(
+                fit, _Fit(minimum, states, innovations, outliers, linearised)
+            )
 
-        nothing = Minimum(zero, zero[0], zero, tf.constant(0), tf.constant(0))
-        first, last = (whole.window.shortest, nothing, blank), full + bool(blank)
-        return tf.while_loop(lambda length, *_: length <= last, lengthen, first)[1:]
+        first = _Fit(
+            Minimum(zero, zero[0], zero, tf.constant(0), tf.constant(0)),
+            blank_rows(full + 1, background.state),
+            tf.zeros_like(window.values),
+            none,
+            {name: tf.zeros(x.shape, x.dtype) for name, x in linearise.structured_outputs.items()},
+        )
+        return tf.while_loop(lambda length, _: length <= full + 1, turn, (window.shortest, first))[
+            1
+        ]
 
     def _improve(self, cost: Cost, start: Tensor, matrix: Tensor | None) -> Minimum:
         """Minimise in w, where the control is start + Tᵀ w for the preconditioner `matrix`, T."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import re
 from collections.abc import Callable, Hashable
@@ -32,7 +33,7 @@ class Compiled:
 
     def _trace(self) -> Any:
         def compiled(*arguments: Any) -> Any:
-            with quick_tracing():
+            with quick_tracing() if self.uses_xla else contextlib.nullcontext():
                 return self.function(*arguments)
 
         # TensorFlow counts traces by code object, and would warn that this one is retraced.
