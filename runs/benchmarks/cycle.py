@@ -6,9 +6,9 @@ The JSON holds settings of `learn`, or of `assimilate` if it names no method. Pr
 
 import json
 import sys
-import time
 
 import numpy as np
+from baselines.passes import passes
 
 from tfhybrid.compiling import compile_cache
 
@@ -34,11 +34,7 @@ def main():
     background = member.first_background()._replace(state=case["background"])
     if member.settings.method == "online":
         background = background._replace(weights=case["weights"])
-    seconds = []
-    for _ in range(4):
-        began = time.perf_counter()
-        records = gather(member.cycle().run(background)).records
-        seconds.append(time.perf_counter() - began)
+    records, seconds = passes(lambda: gather(member.cycle().run(background)).records)
     errors = np.sqrt(((records["analysis"] - case["truth"][::6]) ** 2).mean(-1))
     figures = {
         "first_call_s": seconds[0],

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -14,7 +15,7 @@ CLEAN = {name: value for name, value in os.environ.items() if "XLA_FLAGS" not in
 HERE = Path(__file__).resolve().parent
 
 
-def launch(*arguments, flags=None, cache="cache", one_core=True):
+def launch(*arguments, flags=None, cache="cache", one_core=True, under=()):
     """Start Python. tfhybrid and JAX both keep their compiled programs in the folder `cache`."""
     core, folder = {max(os.sched_getaffinity(0))}, str(Path(cache).resolve())
     environment = {
@@ -26,7 +27,7 @@ def launch(*arguments, flags=None, cache="cache", one_core=True):
         environment["XLA_FLAGS"] = " ".join(f"{name}={value}" for name, value in flags.items())
     with Path("errors.txt").open("w") as errors:
         return subprocess.Popen(
-            [sys.executable, *map(str, arguments)],
+            [*under, sys.executable, *map(str, arguments)],
             env=CLEAN | environment,
             preexec_fn=(lambda: os.sched_setaffinity(0, core)) if one_core else None,
             stdout=subprocess.PIPE,
@@ -53,6 +54,13 @@ def measure(script, *arguments, **how):
     output, memory = finish(launch(HERE / script, *arguments, **how))
     wall = time.perf_counter() - began
     return json.loads(output.splitlines()[-1]) | {"memory": memory, "wall": wall}
+
+
+def instructions(script, *arguments, **how):
+    """The instructions of a script's steady pass, as Valgrind's Callgrind counts them."""
+    tool = ("valgrind", "--tool=callgrind", "--instr-atstart=no", "--callgrind-out-file=counts")
+    finish(launch(HERE / script, *arguments, under=tool, **how))
+    return int(re.search(r"^totals: (\d+)", Path("counts").read_text(), re.MULTILINE)[1])
 
 
 def case(windows, seed=1, sites=36):

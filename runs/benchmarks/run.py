@@ -1,6 +1,6 @@
 """The figures of docs/speed.md. Needs Linux, `pip install '.[benchmarks]'` and an idle machine.
 
-python runs/benchmarks/run.py [cycles] [start] [learning] [workers] [scaling] [batching] [numpy]
+python runs/benchmarks/run.py [PART]...
 """
 
 import json
@@ -12,7 +12,7 @@ import time
 import click
 import numpy as np
 from formula import formula
-from launching import case, finish, launch, measure
+from launching import case, finish, instructions, launch, measure
 
 from tfhybrid.backend import XLA_OPTIONS
 from tfhybrid.cli.tables import print_table
@@ -111,6 +111,19 @@ def gains(runs):
         yield f"{name} against JAX", *(ratio(best, one) for one in ours[name])
     pairs = zip(ours["Online TC-CNN-c"], ours["Online TC-CNN-b"], strict=True)
     yield "TC-CNN-b against TC-CNN-c", *(ratio(*pair) for pair in pairs)
+
+
+def counts():
+    """A count depends on neither the processor's speed nor its load. It needs Valgrind."""
+    rows = []
+    for name, windows in (("4D-Var", 2048), ("Online TC-CNN-c", 512)):
+        programs = competitors(CASES[name], case(windows))
+        ours, theirs = (
+            instructions(*arguments, flags=flags) / windows / 1e3
+            for arguments, flags in (programs["tfhybrid, lbfgs"], programs["JAX, our options"])
+        )
+        rows.append((name, ours, theirs, theirs / ours))
+    print_table(("Thousands of instructions a window", "tfhybrid", "JAX", "Ratio"), rows)
 
 
 def observations(windows):
@@ -212,7 +225,7 @@ def numpy():
 
 PARTS = {
     part.__name__: part
-    for part in (cycles, start, learning, workers, scaling, batching, formula, numpy)
+    for part in (cycles, counts, start, learning, workers, scaling, batching, formula, numpy)
 }
 
 
