@@ -182,3 +182,13 @@ def test_a_model_that_calls_python_keeps_its_program():
     first = TendencyHybrid(Box)
     programs = [shared_program(model, "test", abs) for model in (first, first.variant())]
     assert programs[0] is programs[1]
+
+
+def test_bounds_on_variables_in_another_order_do_not_share_a_program():
+    def end(variables):
+        physics = Physics(
+            lambda x: -tf.ones_like(x), 1.0, variables=variables, bounds={"a": (0, 9)}
+        )
+        return TendencyHybrid(physics).forecast([0.5, 0.5], 1)[-1]
+
+    np.testing.assert_allclose([end(("a", "b")), end(("b", "a"))], [[0, -0.5], [-0.5, 0]])
