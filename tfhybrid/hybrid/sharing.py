@@ -91,7 +91,7 @@ def _code(model: Hybrid, afresh: bool = False) -> Hashable:
 
 def _physics_code(model: Hybrid) -> Hashable:
     physics, names = model.physics, (*model.physics.inputs, *model.estimate)
-    functions = physics.tendency or physics.step, physics.stiff_rates, physics.observe
+    functions: Any = physics.tendency or physics.step, physics.stiff_rates, physics.observe
     identity = InThisProcess(tuple(map(id, functions)))
     if physics.options is not None and all(isinstance(one, Hashable) for one in functions):
         return functions

@@ -130,6 +130,7 @@ def as_png(figure: Figure) -> bytes:
 
 def side_by_side(pngs: list[bytes]) -> bytes:
     """PNG files of one height, joined into one."""
-    pixels, buffer = np.hstack([Image.open(io.BytesIO(png)) for png in pngs]), io.BytesIO()
+    pixels = np.hstack([np.asarray(Image.open(io.BytesIO(png))) for png in pngs])
+    buffer = io.BytesIO()
     Image.fromarray(pixels).save(buffer, "png", compress_level=3, dpi=(DPI, DPI))
     return buffer.getvalue()
