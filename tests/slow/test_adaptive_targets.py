@@ -1,8 +1,8 @@
 """The figures in docs/methods.md, with default settings. `pytest -m slow -s` prints them.
 
-Chaos makes each processor's runs a new sample. Where a comment gives the mean and deviation that
-were measured over the 8 seeds, the bound is four standard errors above that mean. A tMSE's has 5%
-more, for the test pairs that all the seeds share.
+Chaos makes each processor's runs a new sample. A comment gives the mean and the deviation of single
+runs, measured over 8 seeds or more, and the bound is four standard errors above that mean. A tMSE's
+has 5% more, for the test pairs that all the seeds share.
 """
 
 import numpy as np
@@ -36,11 +36,12 @@ def test_the_papers_set_up():
         run = twin.run(twin.simulate(times=6144, seed=seed), seed=seed)
         errors = [run.relative_tmse(windows) for windows in (32, 128, 1024)]
         rows.append([*errors, run.rmse(), run.coverage("analysis"), run.coverage("background")])
-    _, early, late, srmse, *coverage = means("tMSE at 32, 128, 1024; sRMSE; coverage", rows)
-    assert early <= 0.030
-    assert late <= 0.023
-    assert srmse <= 0.160
-    assert all(0.85 <= share <= 0.95 for share in coverage)
+    first, early, late, srmse, *coverage = means("tMSE at 32, 128, 1024; sRMSE; coverage", rows)
+    assert first <= 0.059  # 0.042 ± 0.010
+    assert early <= 0.0326  # 0.0283 ± 0.0019
+    assert late <= 0.0249  # 0.0228 ± 0.0007
+    assert srmse <= 0.156  # 0.1527 ± 0.0019
+    assert all(0.90 <= share <= 0.93 for share in coverage)  # 0.913 ± 0.009
 
 
 def test_a_model_error_that_jumps_or_drifts():
@@ -49,7 +50,11 @@ def test_a_model_error_that_jumps_or_drifts():
         return two_scale.tendency(state) + extra * (np.arange(396) < 36)
 
     two_scale, generator = tfhybrid.build_physics("two-scale-lorenz"), np.random.default_rng(1)
-    for change, windows in (({"jump": 1.0}, 464), ({"drift": 0.01}, 733)):
+    # These are single runs, and their fewer test pairs get 10%.
+    for change, windows, most_tmse, most_srmse in (
+        ({"jump": 1.0}, 464, 0.022, 0.178),  # 0.0144 ± 0.0014, and 0.160 ± 0.004
+        ({"drift": 0.01}, 733, 0.019, 0.166),  # 0.0148 ± 0.0006, and 0.157 ± 0.002
+    ):
         physics = tfhybrid.Physics(rate, 0.005, (396,), parameters=change)
         states = tfhybrid.TendencyHybrid(physics).forecast(
             two_scale.initial(generator), 60 * windows + 2000, -10, 10
@@ -61,13 +66,17 @@ def test_a_model_error_that_jumps_or_drifts():
         # Both end with the forcing raised by 1.
         error = run.relative_tmse(pairs=pairs_from("two-scale-lorenz", 0.05, set={"forcing": 11}))
         print(f"\n{change}: relative tMSE {error:.4f}, sRMSE {run.rmse():.4f}")
-        assert error <= 0.04
+        assert error <= most_tmse
+        assert run.rmse() <= most_srmse
 
 
 def test_a_quarter_of_the_values():
     runs = [twin.run(twin.simulate(times=6144, seed=s, observed_share=0.25), seed=s) for s in SEEDS]
     rows = [[run.relative_tmse(128), run.relative_tmse(), run.rmse()] for run in runs]
-    assert means("tMSE at 128, 1024; sRMSE", rows)[1] <= 0.028
+    early, late, srmse = means("tMSE at 128, 1024; sRMSE", rows)
+    assert early <= 0.043  # 0.0341 ± 0.0044
+    assert late <= 0.0275  # 0.0250 ± 0.0008
+    assert srmse <= 0.279  # 0.271 ± 0.005
 
 
 @pytest.mark.parametrize(
@@ -134,6 +143,5 @@ def test_dappers_benchmark_without_a_network():
         for s in SEEDS
     ]
     runs = [twin.run(part, network="none", window=5, shift=1) for part in data]
-    assert (
-        means("RMSE at the window's end", [[run.rmse("analysis_end")] for run in runs])[0] <= 0.30
-    )
+    (error,) = means("RMSE at the window's end", [[run.rmse("analysis_end")] for run in runs])
+    assert error <= 0.294  # 0.285 ± 0.006

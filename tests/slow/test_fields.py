@@ -25,17 +25,18 @@ def stiff_pairs(sites):
 
 # Over four truths of each of the first three cases, the logarithm of the relative MSE had a
 # deviation of 0.7, and that of the analysis RMSE 0.1. Their bounds are 2.5 deviations above the
-# mean. The others' are 3.5 above the single run in the docs, and at most 0.2.
+# mean. The others give the mean and the deviation over 8 truths, or 5 for the last. Their bounds
+# are four deviations of the logarithm above it, and the MSE's allow 25% for the shared test pairs.
 @pytest.mark.parametrize(
     ("name", "value", "pattern", "sites", "most_mse", "most_rmse"),
     [
         ("anti_diffusion", 0.75, "random", 128, 0.013, 0.026),
         ("advection", 0.7, "alternate", 128, 0.019, 0.027),
         ("hyper_diffusion", 1.5, "random", 128, 0.085, 0.058),
-        ("anti_diffusion", 0.75, "alternate", 128, 0.023, 0.029),
-        ("anti_diffusion", 0, "random", 128, 0.012, 0.037),
-        ("hyper_diffusion", 1.5, "alternate", 64, 0.2, 0.134),
-        ("advection", 0.7, "random", 256, 0.012, 0.023),
+        ("anti_diffusion", 0.75, "alternate", 128, 0.008, 0.023),  # .0020 ± .0006, .0196 ± .0008
+        ("anti_diffusion", 0, "random", 128, 0.0023, 0.030),  # .0007 ± .0002, .0246 ± .0011
+        ("hyper_diffusion", 1.5, "alternate", 64, 0.11, 0.111),  # .069 ± .004, .095 ± .004
+        ("advection", 0.7, "random", 256, 0.0047, 0.018),  # .0017 ± .0003, .0159 ± .0004
     ],
 )
 def test_the_defaults_correct_any_term_of_the_stiff_model(
@@ -79,15 +80,23 @@ def test_scattered_points_teach_a_flux_form_correction(tmp_path):
         out=tmp_path / "run",
     )
     print(f"\n{run.summary['scores']}")
-    assert run.summary["scores"]["relative_tmse"] <= 0.5
+    # Four deviations above the mean of five truths.
+    assert run.summary["scores"]["relative_tmse"] <= 0.28  # 0.161 ± 0.028
+    assert run.summary["scores"]["srmse"] <= 0.21  # 0.117 ± 0.022
     means = run.model().correction(data["truth"].values[:4]).mean((2, 3))
     np.testing.assert_allclose(means, 0, atol=1e-13)
 
 
+# Four deviations above the mean of 5, 2 and 4 seeds. The tMSE's allow 10% for the test pairs.
 @pytest.mark.parametrize(
-    ("network", "sites", "windows"), [("cnn-c", 36, 1024), ("cnn-a", 36, 256), ("cnn-c", 3600, 16)]
+    ("network", "sites", "windows", "most_tmse", "most_srmse"),
+    [
+        ("cnn-c", 36, 1024, 0.042, 0.241),  # 0.0297 ± 0.0021, and 0.227 ± 0.004
+        ("cnn-a", 36, 256, 0.077, 0.28),  # 0.047 ± 0.006, and 0.234 ± 0.012
+        ("cnn-c", 3600, 16, 0.037, 0.238),  # 0.0275 ± 0.0015, and 0.230 ± 0.002
+    ],
 )
-def test_the_reduced_form_on_the_papers_set_up(network, sites, windows):
+def test_the_reduced_form_on_the_papers_set_up(network, sites, windows, most_tmse, most_srmse):
     layout = {"sites": sites}
     truth = twin.simulate(times=1 + 36 * 512 // sites, interval=0.3, seed=10_000, set=layout)
     pairs = make_pairs(truth["time"].values, truth["truth"].values, 0.05)[0]
@@ -97,6 +106,5 @@ def test_the_reduced_form_on_the_papers_set_up(network, sites, windows):
     errors = [run.relative_tmse(windows // part, pairs) for part in (8, 2, 1)]
     scores = np.round([*errors, run.rmse(), run.coverage("analysis")], 4)
     print(f"\n{network}, {sites}: tMSE thrice, sRMSE, coverage {scores}; {spent:.0f} s")
-    # Wilks' polynomial, fitted to the truth, reaches 0.056 and 0.229; no correction 1 and 0.31.
-    assert errors[-1] <= 0.056
-    assert run.rmse() <= 0.25
+    assert errors[-1] <= most_tmse
+    assert run.rmse() <= most_srmse

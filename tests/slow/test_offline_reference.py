@@ -91,6 +91,7 @@ def trained_scores(relative_mse, network, count, scaling, seeds):
 @pytest.mark.parametrize(
     ("network", "count", "limit"),
     # One pair is one draw of the weather, and the reference (0.049, 0.040) is a single run.
+    # Over 13 such runs ours was 0.058 ± 0.017, so 0.1 is four standard errors above a mean of 3.
     [("cnn-b", 1, 0.1), ("cnn-c", 1, 0.1), ("cnn-c", 256, 0.025), ("cnn-b", 256, 0.042)],
 )
 def test_training_on_the_truth(relative_mse, network, count, limit, scaling):
