@@ -144,5 +144,6 @@ def test_beside_a_network_the_experiments_own_values_lie_about_the_shared_one():
     shared = summary["parameters"]["rate"]
     own = np.array([one["value"] for one in shared["experiments"].values()])
     assert summary["choices"]["network_kept"]
+    assert shared["std"] > abs(shared["value"] - shared["calibrated"]) > 0
     # The experiments' changes have a prior mean of 0, so theirs is within a standard error or two.
     assert abs(own.mean() - shared["value"]) < 2 * own.std(ddof=1) / np.sqrt(8) + 0.01

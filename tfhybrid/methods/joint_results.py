@@ -139,7 +139,7 @@ def _parameters(
 ) -> tuple[dict[str, dict[str, Any]], list[str]]:
     """Each parameter's value and error, and a warning for those that the data leave open.
 
-    The errors are the calibration's, since a hybrid holds its parameters near those values.
+    The errors are the calibration's, widened by however far a kept network has moved the value.
     """
     if not model.estimate:
         return {}, []
@@ -159,7 +159,9 @@ def _parameters(
             "std": std[index],
         }
         if search.keeps_network:
-            found[name]["calibrated"] = mapping.values(changes)[index]
+            alone = mapping.values(changes)[index]
+            moved = model.parameters[name] - alone
+            found[name] |= {"calibrated": alone, "std": np.hypot(std[index], moved)}
     if propagator.vary:
         own = own_changes(chosen.cost, chosen.fit)
         shared = chosen.fit.weights[chosen.fitter.propagator.network_size :]
