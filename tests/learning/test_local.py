@@ -1,8 +1,10 @@
 """The local form against dense Gaussian algebra, and its grid of nodes against direct sums."""
 
 import dataclasses
+import platform
 
 import numpy as np
+import psutil
 import pytest
 import scipy.linalg
 import tensorflow as tf
@@ -24,6 +26,7 @@ from tfhybrid.learning.local.algebra import (
     inverse_root,
     local_dimension,
 )
+from tfhybrid.learning.local.heap import keeping_freed_memory
 from tfhybrid.learning.local.nodes import Nodes
 from tfhybrid.learning.local.prior import LocalPrior
 from tfhybrid.learning.local.responses import Responses
@@ -277,3 +280,14 @@ def test_a_black_box_with_a_stencil_responds_as_its_numpy_twin():
         for a, b in zip(of_state.T, of_weights.T, strict=True)
     ]
     np.testing.assert_allclose(found, np.transpose(wanted) / 2e-6, atol=1e-5)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Only glibc is asked to keep it.")
+def test_freed_memory_is_kept_during_a_cycle_and_given_back_after():
+    memory = psutil.Process().memory_info
+    with keeping_freed_memory():
+        array = np.ones(2**24)  # 134 MB.
+        holding = memory().rss
+        del array
+        assert memory().rss > holding - 5e7
+    assert memory().rss < holding - 1e8

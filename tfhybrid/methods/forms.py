@@ -16,7 +16,7 @@ from tfhybrid.settings import MinimiserSettings
 
 # The local form runs the model once for each weight. With more, the reduced form is far cheaper.
 MOST_LOCAL_WEIGHTS = 512
-LIBRARY_BYTES = 1e9  # TensorFlow and the compiled programs.
+LIBRARY_BYTES = 1.25e9  # TensorFlow and the compiled programs.
 
 
 def form_of(member: Member) -> str:
@@ -80,8 +80,11 @@ def _shortage(problem: Problem, form: str, weights: int) -> str:
         unknowns = physics.size + weights
         values: float = unknowns * (3 * (problem.length + 1) * physics.size + 10 * unknowns)
     elif form == "local":
-        columns = ensemble_size(len(physics.periodic)) + weights
-        values = 28 * (physics.size + len(problem.columns)) * columns / 2 + 16 * weights**2
+        # Copies of X and A and of their observed values, and the gains at nodes 3 points apart.
+        members = ensemble_size(len(physics.periodic))
+        nodes = math.prod(math.ceil(size / 3) for size in physics.grid_shape)
+        rows = 14 * (physics.size + len(problem.columns)) + nodes * members
+        values = rows * (members + weights) + 16 * weights**2
     else:
         return ""
     at_once = min(settings.workers, problem.members)

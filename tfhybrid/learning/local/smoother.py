@@ -9,18 +9,20 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from tfhybrid.assimilation.analysis import SCALARS, STATES, Status, find_outliers
-from tfhybrid.assimilation.cycle import Cycle, one_thread
+from tfhybrid.assimilation.cycle import Chunk, Cycle, one_thread
 from tfhybrid.assimilation.observations import Window
 from tfhybrid.assimilation.operators import PointOperator
 from tfhybrid.assimilation.priors import Background, Record
 from tfhybrid.backend import tf
 from tfhybrid.learning.local.algebra import Cells, Gaussian, evidence, local_dimension
+from tfhybrid.learning.local.heap import keeping_freed_memory
 from tfhybrid.learning.local.leg import Fit, Leg, Values
 from tfhybrid.learning.local.nodes import Nodes
 from tfhybrid.learning.local.prior import LocalPrior
@@ -32,6 +34,7 @@ PATTERNS_PER_MEMBER = 0.17
 RADII_PER_OCTAVE = 4
 # Sampling noise makes every update claim too much, so the background's variance is kept this wide.
 SPREAD_MARGIN = 1.12
+LARGE_STATE = 4096  # Above it, a leg has arrays that the allocator would not reuse.
 _nodes = functools.lru_cache(8)(Nodes)
 
 
@@ -46,6 +49,12 @@ class LocalCycle(Cycle):
     def responses(self) -> Responses:
         """The model, with the weights that are held."""
         return Responses(self.model, self.prior.scales, self.prior.weight_std, self.held)
+
+    def run(
+        self, background: Background, start: int = 0, stop: int | None = None
+    ) -> Iterator[Chunk]:
+        with keeping_freed_memory(self.model.physics.size > LARGE_STATE):
+            yield from super().run(background, start, stop)
 
     def _capacity(self) -> int:
         return 0  # Nothing is kept for an adjoint.
