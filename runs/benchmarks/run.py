@@ -115,15 +115,13 @@ def gains(runs):
 
 def counts():
     """A count depends on neither the processor's speed nor its load. It needs Valgrind."""
-    rows = []
-    for name, windows in (("4D-Var", 2048), ("Online TC-CNN-c", 512)):
-        programs = competitors(CASES[name], case(windows))
-        ours, theirs = (
-            instructions(*arguments, flags=flags) / windows / 1e3
-            for arguments, flags in (programs["tfhybrid, lbfgs"], programs["JAX, our options"])
-        )
-        rows.append((name, ours, theirs, theirs / ours))
-    print_table(("Thousands of instructions a window", "tfhybrid", "JAX", "Ratio"), rows)
+    programs = competitors(CASES["4D-Var"], case(windows := 2048))
+    ours, theirs = (
+        instructions(*arguments, flags=flags) / windows / 1e3
+        for arguments, flags in (programs["tfhybrid, lbfgs"], programs["JAX, our options"])
+    )
+    row = ("4D-Var", ours, theirs, theirs / ours)
+    print_table(("Thousands of instructions a window", "tfhybrid", "JAX", "Ratio"), [row])
 
 
 def observations(windows):
