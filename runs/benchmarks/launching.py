@@ -59,6 +59,9 @@ def measure(script, *arguments, **how):
 def instructions(script, *arguments, **how):
     """The instructions of a script's steady pass, as Valgrind's Callgrind counts them."""
     tool = ("valgrind", "--tool=callgrind", "--instr-atstart=no", "--callgrind-out-file=counts")
+    # Callgrind counts `rep movsb` once for each byte, so the C library is kept from using it.
+    limits = (f"glibc.cpu.x86_rep_{name}_threshold={2**30}" for name in ("movsb", "stosb"))
+    tool = ("env", f"GLIBC_TUNABLES={':'.join(limits)}", *tool)
     finish(launch(HERE / script, *arguments, under=tool, **how))
     return int(re.search(r"^totals: (\d+)", Path("counts").read_text(), re.MULTILINE)[1])
 
