@@ -9,6 +9,7 @@ import psutil
 from tfhybrid.assimilation.operators import PointOperator
 from tfhybrid.errors import InputError, warn
 from tfhybrid.learning.adaptive import LARGEST_FULL_FORM
+from tfhybrid.learning.local.nodes import BLOCK
 from tfhybrid.learning.local.prior import ensemble_size
 from tfhybrid.problem.member import Member
 from tfhybrid.problem.problem import Problem
@@ -80,9 +81,11 @@ def _shortage(problem: Problem, form: str, weights: int) -> str:
         unknowns = physics.size + weights
         values: float = unknowns * (3 * (problem.length + 1) * physics.size + 10 * unknowns)
     elif form == "local":
-        # Copies of X and A and of their observed values, and the gains at nodes 3 points apart.
+        # Copies of X and A and of their observed values, the gains at nodes 2 points apart, and
+        # two arrays of one block's products.
         members = ensemble_size(len(physics.periodic))
-        nodes = math.prod(math.ceil(size / 3) for size in physics.grid_shape)
+        first, *others = (math.ceil(size / 2) for size in physics.grid_shape)
+        nodes = (first + 2 * min(first, BLOCK)) * math.prod(others)
         rows = 14 * (physics.size + len(problem.columns)) + nodes * members
         values = rows * (members + weights) + 16 * weights**2
     else:
