@@ -7,6 +7,7 @@ and any differentiable tendency will do.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from tfhybrid.backend import Tensor, tf
 from tfhybrid.compiling.hints import stored, with_row
 from tfhybrid.dynamics.bounds import Box
 from tfhybrid.dynamics.schemes import Field, Registers, Scheme, pick
+
+# Beyond this many, reading a network's hidden values back costs as much as computing them again.
+MOST_KEPT_VALUES = 500_000
 
 
 @dataclass(frozen=True)
@@ -135,9 +139,20 @@ def pull_back(function: Callable[..., Any], inputs: Any, cotangent: Any) -> Any:
     return tf.nest.map_structure(tf.convert_to_tensor, gradients)
 
 
+class _Record(NamedTuple):
+    """What the adjoint reads, in `Flow.recorded_rows` rows for each step.
+
+    A slope with a `hidden_size` has a method `hidden(state, coefficients)`, and takes its result
+    as one more argument. Those values are kept too, unless `hidden` here is empty.
+    """
+
+    inputs: Tensor
+    hidden: Tensor
+
+
 def _forward(
-    flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments, record: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    flow: Flow, state: Tensor, coefficients: Tensor, segments: Segments, record: _Record | None
+) -> tuple[Tensor, _Record]:
     """The state at the ends of the segments and, if there is a record, each stage's input in it."""
     stages, rows = len(flow.scheme.offsets), flow.recorded_rows
 
@@ -150,10 +165,14 @@ def _forward(
 
             def run_stage(stage: Tensor, carry: Any) -> Any:
                 registers, record = carry
+                field: Any = flow.stage_field(size, state)
+                x, row, hidden = registers[0], (taken + step) * rows + stage, []
                 if recording:
-                    record = put(record, (taken + step) * rows + stage, registers[0])
-                now = flow.stage_time(time, size, stage)
-                slope = flow.stage_field(size, state)(registers[0], coefficients, now)
+                    record = record._replace(inputs=put(record.inputs, row, x))
+                if recording and record.hidden.shape[0]:
+                    hidden = [stored(field.hidden(x, coefficients))]
+                    record = record._replace(hidden=put(record.hidden, row, *hidden))
+                slope = field(x, coefficients, flow.stage_time(time, size, stage), *hidden)
                 return flow.scheme.combine(registers, stored(slope), stage, size), record
 
             registers, record = repeat(stages, run_stage, (flow.scheme.begin(state), record))
@@ -163,7 +182,8 @@ def _forward(
             if flow.box is None:
                 return result, record
             if recording:
-                record = put(record, (taken + step) * rows + stages, result)
+                inputs = put(record.inputs, (taken + step) * rows + stages, result)
+                record = record._replace(inputs=inputs)
             return flow.box.clip(result), record
 
         count = tf.gather(segments.counts, segment)
@@ -178,7 +198,7 @@ def _forward(
 
 
 def _backward(
-    flow: Flow, record: Tensor, coefficients: Tensor, segments: Segments, cotangents: Tensor
+    flow: Flow, record: _Record, coefficients: Tensor, segments: Segments, cotangents: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Pull the cotangents of the segments' ends back to the first state and the coefficients."""
     scheme, stages, segment_count = flow.scheme, len(flow.scheme.offsets), segments.counts.shape[0]
@@ -193,7 +213,7 @@ def _backward(
             time, size = step_time(segments, segment, count - 1 - turn)
             first_row = (taken - 1 - turn) * flow.recorded_rows
             if flow.box is not None:
-                adjoint *= flow.box.holds(tf.gather(record, first_row + stages))
+                adjoint *= flow.box.holds(tf.gather(record.inputs, first_row + stages))
             zero = tf.zeros_like(adjoint)
             zeros = scheme.begin(zero)
 
@@ -206,9 +226,13 @@ def _backward(
                     return scheme.combine(registers, slope, stage, size)
 
                 registers, of_slope = pull_back(combine, (zeros, zero), registers)
-                inputs = (stored(tf.gather(record, first_row + stage)), coefficients)
-                field = flow.stage_field(size, tf.gather(record, first_row))
-                of_state, more = pull_back(lambda x, c: field(x, c, now), inputs, stored(of_slope))
+                inputs = (stored(tf.gather(record.inputs, first_row + stage)), coefficients)
+                field: Any = flow.stage_field(size, tf.gather(record.inputs, first_row))
+                kept = record.hidden
+                hidden = [tf.gather(kept, first_row + stage)] if kept.shape[0] else []
+                of_state, more = pull_back(
+                    lambda x, c: field(x, c, now, *hidden), inputs, stored(of_slope)
+                )
                 return (registers[0] + of_state, *registers[1:]), gradient + more
 
             last = (adjoint, *(zero for _ in zeros[1:]))
@@ -216,7 +240,7 @@ def _backward(
             (earlier,) = pull_back(scheme.begin, (zero,), registers)
             if (drift := flow.drift) is None:
                 return earlier, gradient
-            inputs = (tf.gather(record, first_row), coefficients)
+            inputs = (tf.gather(record.inputs, first_row), coefficients)
             of_state, more = pull_back(lambda x, c: drift(x, c, time), inputs, size * adjoint)
             return earlier + of_state, gradient + more
 
@@ -242,7 +266,11 @@ def integrate_with_adjoint(
 
     `capacity` bounds the total number of steps; XLA needs it to size the record of the stages.
     """
-    record = blank_rows(max(capacity, 1) * flow.recorded_rows, state)
+    rows = max(capacity, 1) * flow.recorded_rows
+    width = getattr(flow.stage_field(tf.ones([], state.dtype), state), "hidden_size", 0)
+    shape = [rows, state.shape.num_elements() or 0, width]
+    hidden = tf.zeros(shape if 0 < math.prod(shape) <= MOST_KEPT_VALUES else [0], state.dtype)
+    record = _Record(blank_rows(rows, state), hidden)
     states, record = _forward(flow, state, coefficients, segments, record)
 
     def adjoint(cotangents: Tensor) -> tuple[Tensor, Tensor]:

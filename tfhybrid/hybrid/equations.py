@@ -181,9 +181,16 @@ class _StencilSlope:
 
     def __init__(self, physical: Field, stencil: Stencil) -> None:
         self._physical, self._stencil = physical, stencil
+        self.hidden_size = 0 if stencil.linear else stencil.filters
 
-    def __call__(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Tensor:
-        correction = self._stencil(state, coefficients[: self._stencil.size])
+    def hidden(self, state: Tensor, coefficients: Tensor) -> Tensor:
+        """The stencil's hidden values, which the adjoint may keep."""
+        return self._stencil.hidden(state, coefficients[: self._stencil.size])
+
+    def __call__(
+        self, state: Tensor, coefficients: Tensor, time: Tensor, hidden: Tensor | None = None
+    ) -> Tensor:
+        correction = self._stencil(state, coefficients[: self._stencil.size], hidden)
         return self._physical(state, coefficients, time) + correction
 
     def jacobians(self, state: Tensor, coefficients: Tensor, time: Tensor) -> Any:

@@ -63,10 +63,15 @@ class Stencil:
             return tf.concat([_by_row(kernel, head), constant + tf.reduce_sum(bias * head)], 0)
         return tf.concat([tf.reshape(kernel, [-1]), bias, head, constant], 0)
 
-    def __call__(self, state: Tensor, coefficients: Tensor) -> Tensor:
-        """The correction of states [..., n]."""
-        form = self._linear_with_gradient if self.linear else self._with_gradient
-        return tf.custom_gradient(form)(state, coefficients)
+    def __call__(self, state: Tensor, coefficients: Tensor, hidden: Tensor | None = None) -> Tensor:
+        """The correction of states [..., n]. `hidden` are its hidden values there, if known."""
+        if self.linear:
+            return tf.custom_gradient(self._linear_with_gradient)(state, coefficients)
+        return tf.custom_gradient(lambda *at: self._with_gradient(*at, hidden))(state, coefficients)
+
+    def hidden(self, state: Tensor, coefficients: Tensor) -> Tensor:
+        """The tanh units' values [all sites, filters]."""
+        return self._hidden(self._neighbours(state), coefficients)
 
     def jacobians(self, state: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """The derivatives of the correction of one state: [n, n] and [n, coefficients]."""
@@ -96,7 +101,7 @@ class Stencil:
             in_coefficients = tf.concat([patches, ones], 1)
         else:
             kernel, _, head, _ = self._split(coefficients)
-            hidden = self._hidden(self._neighbours(state), coefficients)
+            hidden = self.hidden(state, coefficients)
             inner = (1 - hidden * hidden) * head
             taps = [_by_row(inner, row)[:, None] for row in tf.unstack(kernel)]
             in_kernel = [patches[:, j, None] * inner for j in range(self.width)]
@@ -135,10 +140,10 @@ class Stencil:
 
         return weighted(neighbours) + constant, gradient
 
-    def _with_gradient(self, state: Tensor, coefficients: Tensor) -> Any:
+    def _with_gradient(self, state: Tensor, coefficients: Tensor, hidden: Tensor | None) -> Any:
         kernel, _, head, constant = self._split(coefficients)
         neighbours = self._neighbours(state)
-        hidden = self._hidden(neighbours, coefficients)
+        hidden = self._hidden(neighbours, coefficients) if hidden is None else hidden
 
         def like_state(values: Tensor) -> Tensor:
             return tf.ensure_shape(tf.reshape(values, tf.shape(state)), state.shape)
