@@ -67,7 +67,8 @@ class Stencil:
         """The correction of states [..., n]. `hidden` are its hidden values there, if known."""
         if self.linear:
             return tf.custom_gradient(self._linear_with_gradient)(state, coefficients)
-        return tf.custom_gradient(lambda *at: self._with_gradient(*at, hidden))(state, coefficients)
+        form = tf.custom_gradient(lambda x, c: self._with_gradient(x, c, hidden))
+        return form(state, coefficients)
 
     def hidden(self, state: Tensor, coefficients: Tensor) -> Tensor:
         """The tanh units' values [all sites, filters]."""
