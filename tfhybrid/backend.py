@@ -27,7 +27,7 @@ from tfhybrid.errors import InputError, warn
 
 # The first turns each loop into one machine-code function, where XLA would otherwise dispatch
 # every operation of every turn; LLVM compiles it a third faster if it does not unroll.
-# The older code generator takes a quarter less time again, and its code is no slower.
+# The older code generator takes a quarter less time again, and its code is about as fast.
 # The last lets short sums be vectorised. Long ones go to a library, and are as accurate as before.
 # An unknown flag aborts the process, hence the list of versions.
 XLA_OPTIONS = {
@@ -157,7 +157,7 @@ def _garbage_collection_paused() -> Iterator[None]:
 
 @contextlib.contextmanager
 def quick_tracing() -> Iterator[None]:
-    """Trace a graph of pure operations sooner, by a quarter.
+    """Trace a graph of pure operations sooner.
 
     TensorFlow would note Python's stack at each operation, and search each loop for side effects.
     """

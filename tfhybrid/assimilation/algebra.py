@@ -64,7 +64,7 @@ def cholesky_and_inverse(matrix: Tensor, block: int | None = None) -> tuple[Tens
             *(put(two, index, one) for two, one in zip(halves, found, strict=True)),
         )
 
-    # A loop over the two halves compiles in half the time of writing both out.
+    # A loop over the two halves is traced once, where writing both out would trace each.
     blank = tf.zeros([2, half, half], matrix.dtype)
     _, corner, factors, inverses = repeat(
         2, next_half, (matrix[:half, :half], blank[0], blank, blank)

@@ -148,9 +148,9 @@ class Analyser:
     def _minimise(self, background: Background, whole: Cost) -> _Fit:
         """Minimise quasi-statically: each longer window starts from the last one's minimum.
 
-        Each turn begins by running the model from its control. The first so finds the innovations,
-        and one more after the minimum does nothing else. The program then holds the model and its
-        tangent once, and compiles sooner.
+        Each turn begins by running and linearising the model at its control. The first so finds the
+        innovations, and one more after the minimum does nothing else. The program then holds the
+        model and its tangent once, and compiles sooner.
         """
         window, full = whole.window, whole.window.values.shape[0]
         zero = tf.zeros([self.prior.control_size(background)], tf.float64)
@@ -196,9 +196,8 @@ class Analyser:
             none,
             {name: tf.zeros(x.shape, x.dtype) for name, x in linearise.structured_outputs.items()},
         )
-        return tf.while_loop(lambda length, _: length <= full + 1, turn, (window.shortest, first))[
-            1
-        ]
+        _, fit = tf.while_loop(lambda length, _: length <= full + 1, turn, (window.shortest, first))
+        return fit
 
     def _improve(self, cost: Cost, start: Tensor, matrix: Tensor | None) -> Minimum:
         """Minimise in w, where the control is start + Tᵀ w for the preconditioner `matrix`, T."""

@@ -29,7 +29,9 @@ def through_cache(traced: Any, key: Hashable, arguments: Any) -> Callable[..., A
     """
     if not is_known_version() or tf.config.list_logical_devices("GPU"):
         return None
-    specs = tf.nest.map_structure(lambda x: None if x is None else _spec(x), arguments)
+    specs = tf.nest.map_structure(
+        lambda x: None if x is None else tf.TensorSpec.from_tensor(x), arguments
+    )
     if (name := fingerprint((key, repr(specs)))) is None:
         return None
     if (entry := compile_cache.read(name)) is None:
@@ -40,10 +42,6 @@ def through_cache(traced: Any, key: Hashable, arguments: Any) -> Callable[..., A
         module = traced.experimental_get_compiler_ir(*arguments)(stage="stablehlo_serialized")
         compile_cache.write(name, entry := repr(_layout(whole)).encode() + b"\n" + module)
     return _caller(entry, [spec for spec in tf.nest.flatten(specs) if spec is not None])
-
-
-def _spec(tensor: Tensor) -> Any:
-    return tf.TensorSpec(tensor.shape, tensor.dtype)
 
 
 def _layout(whole: Any) -> dict[str, Any]:
@@ -80,7 +78,7 @@ def _caller(entry: bytes, specs: list[Any]) -> Callable[..., Any]:
             platforms=["CPU"],
         )
 
-    specs = [*specs, *map(_spec, extra)]
+    specs = [*specs, *map(tf.TensorSpec.from_tensor, extra)]
     graph = tf.function(run, autograph=False).get_concrete_function(*specs).graph
     # XLA's key holds the function's name, and tf.function's names hold a count of earlier traces.
     name = f"program_{hashlib.sha256(entry).hexdigest()[:32]}"

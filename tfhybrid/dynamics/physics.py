@@ -372,6 +372,11 @@ class Physics:
                 how = "" if self.options is not None else " To add one, make it an argument."
                 raise InputError(f"{self.name} has no parameter {name!r}. It has: {known}.{how}")
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether the tendency may jump at some time, as with `if t < 5`."""
+        return self.tendency is not None and self.routes["tendency"].may_jump
+
     def make_scheme(self) -> Scheme:
         """The integration scheme, which works on flat states."""
         if self.tendency is None:

@@ -19,7 +19,7 @@ from tfhybrid.compiling.hints import stored, with_row
 from tfhybrid.dynamics.bounds import Box
 from tfhybrid.dynamics.schemes import Field, Registers, Scheme, pick
 
-# Beyond this many, reading a network's hidden values back costs as much as computing them again.
+# More of a network's hidden values than this would leave the processor's cache, and are recomputed.
 MOST_KEPT_VALUES = 500_000
 
 

@@ -84,13 +84,12 @@ class Equations:
         def drift(*at: Tensor) -> Tensor:
             return self.correction(*at) / period
 
-        jumps = physics.tendency is not None and physics.routes["tendency"].may_jump
         return Flow(
             physics.make_scheme(),
             sized_slope(),
             drift if corrected and period is not None else None,
             physics.box,
-            max(self._inset, JUMP_INSET * jumps),
+            max(self._inset, JUMP_INSET * physics.may_jump),
             sized_slope if physics.tendency is None else None,
         )
 

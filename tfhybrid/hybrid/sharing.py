@@ -69,10 +69,9 @@ def shared_program(model: Hybrid, purpose: Hashable, function: Callable[..., Any
 
 def _settings(model: Hybrid) -> Hashable:
     physics, predictors = model.physics, model.predictors
-    jumps = physics.tendency is not None and physics.routes["tendency"].may_jump
     return (
         (physics.dt, physics.substeps, physics.shape, physics.scheme, physics.periodic),
-        (physics.variables, physics.quantities, physics.channels, jumps),
+        (physics.variables, physics.quantities, physics.channels, physics.may_jump),
         (tuple(physics.parameters.items()), tuple(physics.bounds.items()), physics.inputs),
         (model.period, model.estimate, model.corrected_channels, model.multiplicative),
         tuple(map(tuple, (predictors.seasons, predictors.names, predictors.held))),

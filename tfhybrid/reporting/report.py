@@ -84,9 +84,9 @@ def notebook_html(run: Run) -> str:
 def overview_figure(run: Run) -> Figure:
     """A row of three panels: the learning curve, the correction and the forecast error."""
     with matplotlib.style.context("default"):
-        panels = _overview_panels(run)
-        figure, row = new_figure(len(panels))
-        for axes, (draw, *arguments) in zip(row, panels, strict=True):
+        drawings = _overview_panels(run)
+        figure, row = new_figure(len(drawings))
+        for axes, (draw, *arguments) in zip(row, drawings, strict=True):
             draw(axes, *arguments)
         return figure
 
