@@ -144,7 +144,7 @@ def _native_stderr_held_back() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _garbage_collection_paused() -> Iterator[None]:
+def garbage_collection_paused() -> Iterator[None]:
     """Importing and tracing make a million lasting objects, and collecting among them takes 1 s."""
     was_on = gc.isenabled()
     gc.disable()
@@ -169,7 +169,7 @@ def quick_tracing() -> Iterator[None]:
     stacks.extract_stack = lambda *_, **__: once
     tf.compat.v1.get_default_graph()._add_control_dependencies = False
     try:
-        with _garbage_collection_paused():
+        with garbage_collection_paused():
             yield
     finally:
         stacks.extract_stack = usual
@@ -180,7 +180,7 @@ def load(name: str) -> ModuleType:
     _check_setup()
     if name in sys.modules:
         return importlib.import_module(name)
-    with _native_stderr_held_back(), _garbage_collection_paused():
+    with _native_stderr_held_back(), garbage_collection_paused():
         module = importlib.import_module(name)
         if _is_ours and name in ("tensorflow", "keras"):
             gc.freeze()

@@ -133,3 +133,18 @@ def test_any_method_of_a_class_and_a_history_that_keeps_plain_numbers(tmp_path):
     np.testing.assert_array_equal(physics([1.0, 0.0], 3.0), [-2, 3])
     assert not physics.routes["tendency"].calls_python()
     assert {type(value) for value in physics.tendency.__globals__["SEEN"]} == {np.float64}
+
+
+def test_tensorflows_garbage_does_not_make_numpy_code_pass_for_tensorflow():
+    class Leftover:
+        def __del__(self):  # As a traced graph does.
+            tf.executing_eagerly()
+
+    def tendency(t, y):
+        garbage = Leftover()
+        garbage.cycle = garbage
+        del garbage
+        _ = [[] for _ in range(5000)]  # Enough new objects to start a collection.
+        return -y
+
+    assert not Physics(tendency, dt=0.1, shape=(3,)).routes["tendency"].is_native

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from tfhybrid.backend import garbage_collection_paused
 from tfhybrid.dynamics.numpy_models import functions, spectra  # noqa: F401 (for its rules)
 from tfhybrid.dynamics.numpy_models.arrays import Traced, apply, is_plain, lift, untraced, varies
 from tfhybrid.dynamics.numpy_models.interpolants import Interpolant
@@ -46,12 +47,14 @@ class Visited:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        before = sys.getprofile()
-        sys.setprofile(self._see)
-        try:
-            yield
-        finally:
-            sys.setprofile(before if callable(before) else None)
+        # A collection would run TensorFlow's finalisers, which would count as the user's calls.
+        with garbage_collection_paused():
+            before = sys.getprofile()
+            sys.setprofile(self._see)
+            try:
+                yield
+            finally:
+                sys.setprofile(before if callable(before) else None)
 
     def _see(self, frame: FrameType, event: str, _: Any) -> None:
         if event != "call":
